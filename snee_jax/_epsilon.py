@@ -1,0 +1,157 @@
+"""The ε-constraint form: minimise one objective, with the others held under limits.
+
+It reaches the parts of a non-convex front that no weighted sum does. The limits' multipliers z
+give the implied weights w ∝ (1, z), the normal of the front.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _inputs
+from ._arrays import is_traced, precision
+from ._chunks import walk
+from ._implicit import ActiveSet, Smooth, differentiable, frozen
+from ._normalize import Payoff
+from ._problem import Problem, describe
+from ._program import Program, flatten
+from ._results import Solution, warn_of_failures
+from ._solve import to_solution
+from ._solver import Minimum, Point, make_box, minimize
+from ._starts import best_of, default_count, spread_starts
+from ._status import Status
+
+
+def solve_epsilon(
+    problem: Problem, limits: Any, *, objective: int | str = 0, starts: int | None = None
+) -> Solution:
+    """Optimises one objective while each of the others stays at least as good as its limit.
+
+    Args:
+        problem: the problem.
+        limits: q − 1 values in the user's units, for the other objectives in order. A limit is
+            a ceiling on a minimised objective and a floor on a maximised one.
+        objective: the name or index of the objective to optimise.
+        starts: how many starts in x to try, `x0` among them. By default 8, or 1 past 64 variables.
+
+    Returns:
+        The best solution found. Its `weights` are the implied ones, and sum to 1.
+    """
+    q, dtype = describe(problem)
+    index = _inputs.objective_index(objective, problem.names, "objective")
+    limits = _inputs.numeric(limits, "limits", dtype)
+    if limits.ndim > 1 or limits.size != q - 1:
+        raise ValueError(
+            f"`limits` needs {q - 1} values, one for each objective but "
+            f"{problem.names[index]!r}, not shape {limits.shape}."
+        )
+    if not is_traced(limits) and not np.isfinite(limits).all():
+        raise ValueError(f"`limits` must be finite, not {limits}. Loosen a limit with a large value.")
+    count = None if starts is None else _inputs.read_count(starts, "starts")
+    solution = _solve_epsilon(problem, limits, index, count)
+    warn_of_failures(solution, "The solve")
+    return solution
+
+
+@jax.jit(static_argnames=("objective", "starts"))
+def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int | None) -> Solution:
+    program = flatten(problem)
+    scaled = limits.reshape(-1) / jnp.delete(program.units, objective)
+    smooth, minimum = _under_limits(program, objective, scaled, starts or default_count(program))
+    return to_solution(smooth, minimum, problem.names)
+
+
+def _under_limits(program: Program, objective: int, limits: Array, starts: int) -> tuple[Smooth, Minimum]:
+    """The solution, restated as a stationary point of the sum with the implied weights."""
+    limited, alone = program.with_limits(objective, limits), np.eye(program.q, dtype=program.dtype)
+    fixed, weights = frozen(limited), jnp.asarray(alone[objective])
+    box = make_box(fixed)
+    minima = jax.vmap(lambda point: minimize(fixed, box, weights, point))(spread_starts(fixed, box, starts))
+    minimum = best_of(minima, minima.rows[:, objective])
+    smooth = differentiable(limited, weights, minimum)
+
+    own = np.r_[: program.inequalities, limited.inequalities : limited.m]
+    implied = jnp.insert(smooth.y[program.inequalities : limited.inequalities], objective, 1)
+    total, (x, y, z) = implied.sum(), minimum.point
+    gated = smooth.problem.program
+    plain = program.replace(data=gated.data[0], lower=gated.lower, upper=gated.upper, units=gated.units)
+    problem = ActiveSet(plain, implied / total, Point(x, y[own] / frozen(total), z / frozen(total)))
+    return Smooth(problem, (smooth.unknowns[0], smooth.y[own] / total), smooth.columns), minimum
+
+
+class Samples(NamedTuple):
+    """Points of the front, a row each."""
+
+    weights: Array
+    x: Array
+    f: Array  # in the user's units
+    hollow: Array
+    status: Array
+    point: Point
+
+
+def grid(q: int, divisions: int) -> np.ndarray:
+    """Limits on all objectives but the first, as shares of their ranges.
+
+    No share is 0, where a single point is feasible, and not all are 1. The objectives' own
+    minimisers stand in for those.
+    """
+    return (np.indices((divisions,) * (q - 1)).reshape(q - 1, -1).T[:-1] + 1) / divisions
+
+
+def sample_grid(program: Program, table: Payoff, shares: Array) -> Samples:
+    ideal, starts = jnp.diag(table.f), default_count(program)
+    limits = (ideal + jnp.pad(shares, ((0, 0), (1, 0))) * (table.f.max(0) - ideal))[:, 1:]
+    failure = table.minima.status.max()
+
+    def sample(_: None, limits: Array) -> tuple[None, Samples]:
+        smooth, minimum = _under_limits(program.requiring(failure == 0), 0, limits, starts)
+        status = jnp.where(failure == 0, minimum.status, failure)
+        # The front is convex here exactly if x is a minimum of the implied weighted sum.
+        return None, _row(smooth, ~frozen(smooth.problem).is_convex(), status)
+
+    return walk(sample, None, limits, max(64 // program.n, 1))
+
+
+def sample_ends(program: Program, table: Payoff) -> Samples:
+    def end(weights: Array, minimum: Minimum) -> Samples:
+        return _row(differentiable(program, weights, minimum), jnp.array(False), minimum.status)
+
+    return jax.vmap(end)(jnp.eye(program.q, dtype=program.dtype), table.minima)
+
+
+def _row(smooth: Smooth, hollow: Array, status: Array) -> Samples:
+    _, weights, point = smooth.problem
+    return Samples(weights, smooth.reported_x(), smooth.reported_f(), hollow, status, point)
+
+
+def is_dominated(f: Array, rivals: Array, usable: Array) -> Array:
+    """Whether some usable rival is clearly better in one objective and no worse in any."""
+    return _compare(f, rivals, usable, lambda _, lead, noise: (lead > 100 * noise).any(1))
+
+
+def mark_dominated(f: Array, status: Array) -> Array:
+    """Sets DOMINATED on each successful row that another beats, or an earlier one repeats."""
+    earlier = jnp.arange(len(f))
+
+    def wins(row: Array, lead: Array, noise: Array) -> Array:
+        return (lead > 100 * noise).any(1) | ((earlier < row) & (lead <= noise).all(1))
+
+    solved = status == Status.SUCCESS
+    return jnp.where(solved & _compare(f, f, solved, wins), Status.DOMINATED, status).astype(jnp.int32)
+
+
+def _compare(f: Array, rivals: Array, usable: Array, wins: Any) -> Array:
+    f, rivals, tolerance = frozen(f), frozen(rivals), precision(f.dtype)
+    most = jnp.max(rivals, 0, where=usable[:, None], initial=-jnp.inf)
+    least = jnp.min(rivals, 0, where=usable[:, None], initial=jnp.inf)
+    noise = tolerance.flat * (most - least) + tolerance.roundoff * jnp.maximum(most, -least)
+
+    def beaten(_: None, row: Array) -> tuple[None, Array]:
+        lead = f[row] - rivals
+        return None, (usable & (lead >= -noise).all(1) & wins(row, lead, noise)).any()
+
+    return walk(beaten, None, jnp.arange(len(f)), 64)

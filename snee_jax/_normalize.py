@@ -1,0 +1,148 @@
+"""Scales from the payoff table."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arrays import generic_direction, is_traced, positive_or, precision, select, take
+from ._implicit import differentiable, frozen
+from ._linalg import dot
+from ._problem import Problem, describe, with_scale
+from ._program import Program, flatten
+from ._solve import read_solver
+from ._solver import Box, Minimum, Point, Stock, make_box, minimize
+from ._starts import best_start, default_count, spread_starts
+from ._status import Status, warn
+
+_RANGE_RATIO = 100
+
+
+def normalize(problem: Problem, *, solver: Any = None) -> Problem:
+    """The problem with each objective divided by its range, so that units no longer matter.
+
+    The ranges are those of the payoff table, whose rows are the objectives' own minimisers. Where
+    one is not unique, it is the one that is best in the other objectives.
+
+    Raises:
+        ValueError: in an eager call, if an objective has no minimum or no range. Under a
+            transformation `scale` becomes NaN, and later results have the status INVALID_SCALE.
+    """
+    describe(problem)
+    scale, statuses, has_range = _ranges(problem, read_solver(solver))
+    if not is_traced(statuses, has_range):
+        _explain(problem.names, np.asarray(statuses), np.asarray(has_range))
+    return with_scale(problem, scale)
+
+
+def _explain(names: tuple[str, ...], statuses: np.ndarray, has_range: np.ndarray) -> None:
+    mend = "Give each objective's typical range yourself, with `Problem(..., scale=...)`."
+    if (statuses == Status.INFEASIBLE).all():
+        warn(f"`normalize` failed. {Status.INFEASIBLE}")
+    elif statuses.any():
+        first = np.flatnonzero(statuses)[0]
+        raise ValueError(
+            f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
+            f"({Status(statuses[first])})"
+        )
+    elif not has_range.all():
+        raise ValueError(
+            f"Objective {names[has_range.argmin()]!r} has no range for `normalize`: it has one "
+            f"value at every objective's optimum, so it does not conflict with them. {mend}"
+        )
+
+
+@jax.jit(static_argnames="stock")
+def _ranges(problem: Problem, stock: Stock | None) -> tuple[Array, Array, Array]:
+    program = flatten(with_scale(problem, None))
+    table = payoff_table(program, stock, default_count(program) if program.bounded else 1)
+    ranges = table.f.max(0) - jnp.diag(table.f)
+    usable = table.minima.success.all() & table.has_range
+    return jnp.where(usable, ranges, jnp.nan), table.minima.status, table.has_range
+
+
+class Payoff(NamedTuple):
+    f: Array  # scaled, a row per minimiser, differentiable
+    minima: Minimum
+    has_range: Array
+
+
+def payoff_table(program: Program, stock: Stock | None, starts: int) -> Payoff:
+    """Three solves for each objective: alone, to learn the ranges; with a trace of weight on the
+    others, to break ties; and alone again from there, which moves nothing that it ignores."""
+    fixed, q = frozen(program), program.q
+    box, alone = make_box(fixed), jnp.eye(q, dtype=program.dtype)
+    trace = precision(program.dtype).loose
+
+    def solve_from(weights: Array, points: Point) -> Minimum:
+        return jax.vmap(lambda point: minimize(fixed, box, weights, point, stock))(points)
+
+    def best(minima: Minimum, weights: Array) -> Array:
+        values = (minima.rows[..., :q] * weights[:, None]).sum(-1)
+        return jax.vmap(best_start)(minima, values)
+
+    def stage(carry: tuple[Point, Array], others: Array) -> tuple[Any, tuple[Minimum, Array]]:
+        points, prices = carry
+        weights = jnp.where(alone > 0, 1, others * prices / prices[:, None])
+        minima = jax.vmap(solve_from)(weights, points)
+        rows = take(minima, (jnp.arange(q), best(minima, weights)))
+        ranges, has_range = _spread(fixed, box, rows)
+        prices = 1 / jnp.where(has_range, ranges, positive_or(jnp.abs(rows.rows[:, :q]).max(0), 1))
+        points = select(minima.success[..., None], minima.point, points)
+        return (points, prices), (minima, weights)
+
+    points = jax.tree.map(lambda leaf: jnp.stack([leaf] * q), spread_starts(fixed, box, starts))
+    _, (minima, weights) = jax.lax.scan(
+        stage, (points, jnp.ones(q, program.dtype)), jnp.array([0, trace, 0], program.dtype)
+    )
+    tilted, exact = take(minima, 1), take(minima, 2)
+    winners = jnp.arange(q), best(exact, weights[1])
+    tilted, exact = take(tilted, winners), take(exact, winners)
+
+    def row(tilted: Minimum, exact: Minimum, tilt: Array, own: Array) -> Array:
+        # A minimiser that is not unique has no derivative. Its tie-broken twin has.
+        tied = exact.tangent.jumps.any() & tilted.success
+        smooth = differentiable(program, *select(tied, (tilt, tilted), (own, exact)))
+        f = smooth.problem.program.objectives(smooth.x)
+        return fixed.objectives(exact.point.x) + (f - frozen(f))
+
+    f = jax.vmap(row)(tilted, exact, weights[1], alone)
+    return Payoff(f, exact, _spread(fixed, box, exact)[1])
+
+
+def _spread(program: Program, box: Box, rows: Minimum) -> tuple[Array, Array]:
+    """Each objective's range over the rows, and whether that is more than the solver's error."""
+    tolerance, f = precision(program.dtype), rows.rows[:, : program.q]
+    own = jnp.diag(f)
+    ranges = jnp.where(rows.success[:, None], f, -jnp.inf).max(0) - own
+
+    def blur(x: Array, which: Array) -> Array:
+        error = (tolerance.roundoff * (jnp.abs(x) + box.typical)) * generic_direction(x)
+        return dot(which, program.objectives(box.clip(x + error)))
+
+    blurred = jax.vmap(blur)(rows.point.x, jnp.eye(program.q, dtype=f.dtype))
+    noise = tolerance.roundoff / 4 * jnp.abs(own) + positive_or(jnp.abs(blurred - own), 0)
+    return ranges, ranges > noise
+
+
+def warn_of_units(problem: Problem, ranges: Any) -> None:
+    """In an eager call on an unscaled problem, warns if the objectives' ranges are far apart."""
+    if problem.scale is not None or is_traced(ranges):
+        return
+    known = [item for item in zip(np.asarray(ranges), problem.names, strict=True) if item[0] > 0]
+    if known and max(known)[0] > _RANGE_RATIO * min(known)[0]:
+        (least, narrow), (most, wide) = min(known), max(known)
+        warn(
+            f"Objective {wide!r} ranges over {most:.3g} and {narrow!r} over {least:.3g}, so their "
+            "units decide the result. Use `normalize(problem)`, or set `scale=` if you mean it."
+        )
+
+
+def observed_ranges(f: Array, success: Array) -> Array:
+    """The ranges over the successful rows; zero where they are only round-off."""
+    xp = jnp if is_traced(f, success) else np
+    f, solved = xp.asarray(f), xp.asarray(success)[:, None]
+    most, least = xp.where(solved, f, -xp.inf).max(0), xp.where(solved, f, xp.inf).min(0)
+    return xp.where(most - least > precision(f.dtype).roundoff * xp.abs(most), most - least, 0)

@@ -1,0 +1,223 @@
+"""The problem as the user states it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import _inputs
+from ._arrays import PyTree, is_traced, positive_or
+from ._functions import Functions
+
+# Constraints need a dense KKT factorisation, whose time grows with the cube of this.
+MAX_CONSTRAINED_SIZE = 5_000
+
+
+class Definition(NamedTuple):
+    """The part of a problem that a compiled program is specialised to."""
+
+    objectives: Functions
+    inequalities: Functions
+    equalities: Functions
+    names: tuple[str, ...] = ()
+    maximize: tuple[int, ...] = ()
+
+    def evaluate(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array, Array]:
+        return (
+            self.objectives.objectives(x, args)[0],
+            self.inequalities.constraints(x, args),
+            self.equalities.constraints(x, args),
+        )
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Problem:
+    """Minimise several objectives at once. Every function is called as `f(x, *args)`.
+
+    A problem is an immutable pytree whose leaves are `x0`, `args`, `bounds` and `scale`.
+
+    Args:
+        objectives: one function that returns q values (array, list, tuple or dict), or a list or
+            dict of scalar functions. A dict's keys are the names.
+        x0: the start, any pytree of floats. It sets the dtype and the structure of results.
+        args: data for the functions. New data of the same shape compiles nothing.
+        inequalities: a function, or a list of them, whose values must be <= 0.
+        equalities: likewise, = 0.
+        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`.
+        maximize: names or indices of the objectives where more is better.
+        names: the objectives' names.
+        scale: q positive numbers that divide the objectives. `normalize` sets it.
+    """
+
+    x0: PyTree
+    args: tuple[Any, ...]
+    bounds: tuple[PyTree, PyTree] | None
+    scale: Array | None
+    _definition: Definition
+
+    def __init__(
+        self,
+        objectives: Any,
+        x0: PyTree,
+        *,
+        args: Any = (),
+        inequalities: Any = None,
+        equalities: Any = None,
+        bounds: Any = None,
+        maximize: Iterable[str | int] | str | int = (),
+        names: Iterable[str] | None = None,
+        scale: Any = None,
+    ) -> None:
+        functions = Definition(
+            Functions(objectives, "objectives"),
+            Functions(inequalities, "inequalities"),
+            Functions(equalities, "equalities"),
+        )
+        x0 = _inputs.read_start(x0)
+        dtype = jax.tree.leaves(x0)[0].dtype
+        args = _inputs.read_args(args, dtype)
+        bounds = _inputs.read_bounds(bounds, x0)
+
+        start = _values_at_start(functions, x0, args, bounds)
+        n = sum(leaf.size for leaf in jax.tree.leaves(x0))
+        require_dense_fit(n, start.inequalities.size + start.equalities.size)
+        names = _inputs.read_names(names, start.keys.keys, start.objectives.size)
+        _require_finite(start, names)
+        if isinstance(maximize, str) or not isinstance(maximize, Iterable):
+            maximize = () if maximize is None else [maximize]
+        flipped = {_inputs.objective_index(which, names, "maximize") for which in maximize}
+        vars(self).update(
+            x0=x0,
+            args=args,
+            bounds=bounds,
+            scale=_inputs.read_scale(scale, len(names), dtype),
+            _definition=functions._replace(names=names, maximize=tuple(sorted(flipped))),
+        )
+
+    @property
+    def objectives(self) -> Any:
+        return self._definition.objectives.given
+
+    @property
+    def inequalities(self) -> Any:
+        return self._definition.inequalities.given
+
+    @property
+    def equalities(self) -> Any:
+        return self._definition.equalities.given
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._definition.names
+
+    @property
+    def maximize(self) -> tuple[str, ...]:
+        return tuple(self.names[i] for i in self._definition.maximize)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some of the constructor's arguments changed."""
+        kept = ["objectives", "x0", "args", "inequalities", "equalities", "bounds", "scale"]
+        current = {name: getattr(self, name) for name in kept}
+        current["maximize"] = self._definition.maximize
+        if "objectives" not in changes:
+            current["names"] = self.names
+        return Problem(**(current | changes))
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A Problem is immutable. Use `problem.replace({name}=...)`.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("A Problem is immutable.")
+
+    def __repr__(self) -> str:
+        shapes = jax.tree.map(np.shape, self.x0)
+        return f"Problem(names={self.names}, maximize={self.maximize}, x0 of shape {shapes})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Definition]:
+        return (self.x0, self.args, self.bounds, self.scale), self._definition
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Definition]:
+        keyed = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
+        return keyed, self._definition
+
+    @classmethod
+    def tree_unflatten(cls, definition: Definition, leaves: Iterable[Any]) -> "Problem":
+        problem = object.__new__(cls)
+        vars(problem).update(zip(_LEAVES, leaves, strict=True), _definition=definition)
+        return problem
+
+
+_LEAVES = ("x0", "args", "bounds", "scale")
+
+
+def with_scale(problem: Problem, scale: Array | None) -> Problem:
+    """`problem.replace(scale=scale)` without the checks."""
+    leaves, definition = problem.tree_flatten()
+    return Problem.tree_unflatten(definition, (*leaves[:-1], scale))
+
+
+def describe(problem: Problem) -> tuple[int, Any]:
+    """The number of objectives and the dtype of the computation."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a `snee_jax.Problem`, not {problem!r}.")
+    return len(problem.names), jax.tree.leaves(problem.x0)[0].dtype
+
+
+def require_dense_fit(n: int, m: int) -> None:
+    if m and (n > MAX_CONSTRAINED_SIZE or n * m > MAX_CONSTRAINED_SIZE**2):
+        raise ValueError(
+            f"{n:,} variables with {m:,} constraints is too large for the dense solver, whose "
+            f"limit is {MAX_CONSTRAINED_SIZE} variables and {MAX_CONSTRAINED_SIZE**2:,} variables "
+            "× constraints. `bounds` have no limit: replace `inequalities` and `equalities` by "
+            "bounds, a reparametrisation or a penalty."
+        )
+
+
+@jax.tree_util.register_static
+class _Keys(NamedTuple):
+    keys: tuple[Any, ...] | None
+
+
+class _Start(NamedTuple):
+    objectives: Array
+    inequalities: Array
+    equalities: Array
+    keys: _Keys
+
+
+@jax.jit(static_argnums=0)
+def _values_at_start(functions: Definition, x0: PyTree, args: Any, bounds: Any) -> _Start:
+    def inside(x: Array, lower: Any, upper: Any) -> Array:
+        # On its bound a function may be undefined, as x log x is at 0, and still be usable.
+        x = jnp.clip(x, lower, upper)
+        step = 1e-2 * jnp.minimum(upper - lower, positive_or(jnp.abs(x), 1))
+        return x + jnp.where(x == lower, step, 0) - jnp.where(x == upper, step, 0)
+
+    x = x0 if bounds is None else jax.tree.map(inside, x0, *both_sides(bounds, x0))
+    values, keys = functions.objectives.objectives(x, args)
+    constraints = (part.constraints(x, args) for part in functions[1:3])
+    return _Start(values, *constraints, _Keys(keys))
+
+
+def both_sides(bounds: tuple[PyTree, PyTree] | None, x0: PyTree) -> tuple[PyTree, PyTree]:
+    """Lower and upper bounds shaped like `x0`, infinite where there are none."""
+    lower, upper = bounds or (None, None)
+    return (
+        jax.tree.map(lambda x: jnp.full_like(x, -jnp.inf), x0) if lower is None else lower,
+        jax.tree.map(lambda x: jnp.full_like(x, jnp.inf), x0) if upper is None else upper,
+    )
+
+
+def _require_finite(start: _Start, names: tuple[str, ...]) -> None:
+    for argument in ("objectives", "inequalities", "equalities"):
+        values = getattr(start, argument)
+        if not is_traced(values) and not np.isfinite(values).all():
+            index = int(np.argmin(np.isfinite(values)))
+            label = repr(names[index]) if argument == "objectives" else f"value {index}"
+            raise ValueError(
+                f"`{argument}` is NaN or infinite at the start `x0` ({label}). Start where every "
+                "function is finite, add `bounds` that keep x there, and check the data."
+            )

@@ -1,0 +1,143 @@
+"""The local knees that a search ends with, by any route, and the choice among them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .. import _epsilon, _simplex
+from .._arrays import largest, precision, take
+from .._chunks import walk
+from .._linalg import norm
+from .._normalize import observed_ranges, payoff_table
+from .._program import Program
+from .._results import History
+from .._solver import Minimum, Point, Stock, cold_start, make_box, minimize
+from .._starts import default_count
+from .._status import Status
+from . import plan
+from .descent import Lane
+from .multistart import Screen, search, to_weights
+
+
+class Candidates(NamedTuple):
+    """A row for each."""
+
+    weights: Array
+    value: Array  # log MCF; infinite for a row that is no knee
+    minimum: Minimum
+    status: Array
+    history: History
+    iterations: Array
+    lanes: Lane | None  # None where there was no descent
+
+
+def weighted(
+    program: Program,
+    starts: Array | int | None,
+    floor: Array,
+    stock: Stock | None,
+    every_knee: bool,
+    wants_ranges: bool,
+    seeded: Screen | None = None,
+) -> tuple[Candidates, Array]:
+    """The candidates, and the objectives' ranges as far as they were seen."""
+    box = make_box(program)
+    start = cold_start(program, box)
+    if program.q == 2:
+        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[: 3 if wants_ranges else 1]
+        minima = walk(lambda _, w: (None, minimize(program, box, w, start, stock)), None, weights, 1)
+        return _level(take(minima, slice(1))), observed_ranges(minima.rows[:, :2], minima.success)
+
+    if isinstance(starts, Array):
+        width, screen = len(starts), plan.given_screen(starts, floor)
+    else:
+        width = starts or plan.default_width(program, every_knee or seeded is not None)
+        screen = plan.default_screen(program, width)
+    if seeded is not None:
+        screen = plan.with_seeds(screen, start, seeded)
+    best_only = not every_knee and seeded is None
+    outcome = search(program, box, start, screen, width, floor, stock, best_only)
+    best = outcome.lanes.best
+    status = jnp.where(outcome.lanes.running, Status.SEARCH_LIMIT, best.minimum.status)
+    rows = jnp.minimum(jnp.arange(len(outcome.history.mcf)), outcome.iterations - 1)
+    candidates = Candidates(
+        to_weights(best.position, floor),
+        jnp.where(outcome.merged, jnp.inf, best.value),
+        best.minimum,
+        status.astype(jnp.int32),
+        jax.tree.map(lambda part: part[rows].swapaxes(0, 1), outcome.history),
+        jnp.full(width, outcome.iterations),
+        outcome.lanes,
+    )
+    return candidates, outcome.ranges
+
+
+def _level(minima: Minimum) -> Candidates:
+    """With two objectives, every minimum at equal weights is a knee with an MCF of 1."""
+    f = minima.rows[:, :2]
+    weights, value = jnp.full_like(f, 0.5), jnp.where(minima.success, 0, jnp.inf).astype(f.dtype)
+    history = History(weights[:, None], jnp.exp(value)[:, None], f[:, None])
+    return Candidates(weights, value, minima, minima.status, history, jnp.ones(len(f), int), None)
+
+
+def epsilon(
+    program: Program, starts: Array | int | None, floor: Array, every_knee: bool
+) -> tuple[Candidates, Array]:
+    """Samples the front under limits, and follows each convex piece to its knee.
+
+    Where the front is convex, its point is a local minimum of the implied weighted sum and has
+    that sum's J. So the weighted search, started there in x, stays on the piece.
+    """
+    q = program.q
+    table = payoff_table(program, None, default_count(program))
+    shares = _epsilon.grid(q, 128 if q == 2 else max(int(256 ** (1 / (q - 1))), 2))
+    samples = _epsilon.sample_grid(program, table, shares.astype(program.dtype))
+    f = samples.f / program.units
+    on_front = _epsilon.mark_dominated(f, samples.status) == Status.SUCCESS
+    usable = on_front & ~samples.hollow
+    ranges = table.f.max(0) - jnp.diag(table.f)
+
+    if q == 2:
+        box, level = make_box(program), jnp.full(2, 0.5, program.dtype)
+
+        def solve(_: None, seed: tuple[Point, Array]) -> tuple[None, Minimum]:
+            return None, minimize(program, box, level, seed[0], needed=seed[1])
+
+        found = _level(walk(solve, None, (samples.point, usable), max(64 // program.n, 1)))
+    else:
+        positions = plan.given_screen(jnp.where(usable[:, None], samples.weights, 1), floor).positions
+        neighbours = _simplex.nearest_neighbours(shares, 2 * q)
+        seeded = Screen(positions[: len(shares)], usable, neighbours, samples.point)
+        if isinstance(starts, Array):
+            starts = len(starts)
+        found, _ = weighted(program, starts, floor, None, every_knee, True, seeded)
+
+    reached = found.minimum.rows[:, :q]
+    rivals = jnp.concatenate([f, table.f, reached])
+    trusted = jnp.concatenate([on_front, table.minima.success, found.minimum.success])
+    dominated = _epsilon.is_dominated(reached, rivals, trusted)
+    value = jnp.where(dominated, jnp.inf, found.value)
+    # Equal weights can also rest on an end of the front, which is a knee only for want of another.
+    at_end = (jnp.abs(reached[:, None] - table.f) <= precision(f.dtype).loose * ranges).all(2).any(1)
+    at_end &= found.minimum.tangent.still.all(1)
+    value = jnp.where(at_end & ((value < jnp.inf) & ~at_end).any(), jnp.inf, value)
+
+    failure = table.minima.status.max()
+    status = jnp.where(dominated | ~usable.any(), Status.NO_KNEE, found.status)
+    status = jnp.where(on_front.any(), status, samples.status.max())
+    status = jnp.where(failure == Status.SUCCESS, status, failure).astype(jnp.int32)
+    return found._replace(value=value, status=status), ranges
+
+
+def winner(candidates: Candidates) -> Array:
+    """The least MCF. Among equals, the nearest to equal weights, then the least weighted sum."""
+    weights, value = candidates.weights, candidates.value
+    q, tolerance = weights.shape[1], precision(value.dtype)
+    tied = (value <= value.min() + 10 * tolerance.tight) & (value < jnp.inf)
+    offset = jnp.where(tied, norm(weights - 1 / q), jnp.inf)
+    tied &= offset <= offset.min() + 10 * tolerance.loose
+    f = candidates.minimum.rows[:, :q]
+    total = jnp.where(tied, f.sum(1), jnp.inf)
+    return jnp.argmax(tied & (total <= total.min() + 10 * tolerance.tight * largest(jnp.where(tied[:, None], f, 0))))

@@ -1,0 +1,73 @@
+"""How a knee's weights move with the data.
+
+Near a knee, the tied column norms, the weights on their floor and the walls that it leans on stay
+so. That makes the search a smooth problem with equality constraints, whose optimality conditions
+go to the same rule of implicit differentiation as the inner problem's.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import largest, precision
+from .._implicit import differentiable, frozen, gate, implicit
+from .._linalg import dot
+from .._program import Program
+from .._solver import Minimum
+from .descent import Binding, Sample
+from .landscape import survey
+
+
+class _Conditions(NamedTuple):
+    """The unknowns are the weights, the top and bottom logs, and a multiplier per constraint."""
+
+    program: Program
+    floor: Array
+    minimum: Minimum
+    walls: Array
+    active: Array
+    steepness: Array  # the unit of the weights that keeps the system balanced
+
+    def residual(self, unknowns: Array) -> Array:
+        q = self.program.q
+        scaled, (top, bottom), multipliers = jnp.split(unknowns, [q, q + 2])
+        weights = scaled / self.steepness
+        around = survey(differentiable(self.program, weights, self.minimum))
+        identity = jnp.eye(q, dtype=weights.dtype)
+        slopes = around.slopes / self.steepness
+        rows = jnp.concatenate([slopes, -slopes, -identity, -around.normals[self.walls], 1 + 0 * identity[:1]])
+        gaps = jnp.concatenate([self.floor - weights, -around.margins[self.walls], weights.sum(keepdims=True) - 1])
+        values = jnp.concatenate([around.logs - top, bottom - around.logs, gaps * self.steepness])
+        multipliers = jnp.where(self.active, multipliers, 0)
+        ends = jnp.stack([1 - multipliers[:q].sum(), multipliers[q : 2 * q].sum() - 1])
+        return jnp.concatenate([dot(multipliers, rows), ends, jnp.where(self.active, values, 0)])
+
+    def inverse(self, unknowns: Array) -> Callable[[Array], Array]:
+        # Ties can be redundant, and the minimisers can form a segment: take the least motion.
+        matrix = jax.jacfwd(self.residual)(unknowns)
+        inverse = jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).eps ** 0.6)
+        return lambda rhs: dot(inverse, rhs)
+
+
+def knee_weights(
+    program: Program, floor: Array, weights: Array, sample: Sample, binding: Binding, valid: Array
+) -> Array:
+    """`weights`, differentiable with respect to the program and the floor if `valid`."""
+    q, around = program.q, sample.landscape
+    shrink = jnp.maximum(1 - q * frozen(floor), 1e-6)
+    steepness = jnp.maximum(largest(around.slopes) / shrink, 1)
+    is_log = jnp.arange(binding.multipliers.size) < 2 * q
+    multipliers = jnp.where(is_log, 1, 1 / (shrink * steepness)) * binding.multipliers
+    # At an MCF of 1 all norms are tied, whichever of them the quadratic program needed.
+    active = (multipliers > 0) | (is_log & (sample.value < 10 * precision(weights.dtype).loose))
+    conditions = _Conditions(
+        *gate((program, floor), valid), sample.minimum, binding.walls, jnp.append(active, True), steepness
+    )
+    ends = jnp.stack([around.logs.max(), around.logs.min()])
+    level = multipliers[2 * q : 3 * q].mean(keepdims=True)
+    unknowns = jnp.concatenate([weights * steepness, ends, multipliers, level])
+    moved = implicit(_Conditions.residual, _Conditions.inverse, conditions, unknowns)[:q] / steepness
+    return frozen(weights) + jnp.where(valid, moved - frozen(moved), 0)

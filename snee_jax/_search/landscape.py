@@ -1,0 +1,92 @@
+"""The MCF near one solution: the log column norms of J, the walls, and their slopes.
+
+A wall is where the active set changes. The MCF jumps there, and knees often lean on one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._implicit import Smooth, frozen
+from .._linalg import dot, norm
+from .._arrays import largest, positive_or
+from .._program import Program
+from .._solver import Point
+
+
+class Landscape(NamedTuple):
+    """Slopes have a last axis over the weights, and sum to zero along it."""
+
+    logs: Array  # centred, so log MCF = logs.max() − logs.min()
+    slopes: Array
+    margins: Array  # to first order, the distance in weights to each wall
+    normals: Array  # the margins' slopes, of length 1
+
+
+def region(program: Program, point: Point) -> Array:
+    """Which side of each wall a solution is on."""
+    sides = [point.y[: program.inequalities] > 0] + program.bounded * [jnp.sign(point.z)]
+    return jnp.concatenate([side.astype(jnp.int8) for side in sides])
+
+
+def survey(smooth: Smooth) -> Landscape:
+    """The slopes need no linear solve: along the solution's tangent, the Lagrangian has the same
+    derivatives as the optimal value up to the third (Wigner's 2n + 1 rule), and J is the second."""
+    problem, (dx, dy) = smooth.problem, smooth.columns
+    program, here = problem.program, jnp.zeros_like(problem.weights)
+    directions = jnp.eye(program.q, dtype=here.dtype)
+
+    def moved(step: Array) -> Smooth:
+        unknowns = (smooth.unknowns[0] + dot(dx, step), smooth.y + dot(dy, step))
+        return Smooth(problem._replace(weights=problem.weights + step), unknowns, smooth.columns)
+
+    def value(step: Array) -> Array:
+        there = moved(step)
+        return there.problem.lagrangian(there.x, there.y)
+
+    def third_derivative(first: Array, second: Array) -> Array:
+        def bend(step: Array) -> Array:
+            return jax.jvp(jax.grad(value), (step,), (first,))[1]
+
+        return jax.jvp(bend, (here,), (second,))[1]
+
+    jacobian = smooth.jacobian()
+    size = frozen(positive_or(largest(jacobian), 1))
+    norms = norm(jacobian / size)[:, None]
+    slopes = jax.vmap(third_derivative)(directions, jacobian / size / norms) / size / norms
+    logs = jnp.log(norms[:, 0])
+
+    margins, normals = jax.vmap(
+        lambda direction: jax.jvp(lambda step: _margins(moved(step)), (here,), (direction,)),
+        out_axes=(None, 1),
+    )(directions)
+    peak = frozen(positive_or(largest(normals, 1), 1))
+    normals = _centred(normals / peak[:, None], 1)
+    steepness = frozen(norm(normals))
+    moving = (steepness > 0) & jnp.isfinite(margins)
+    steepness = jnp.where(moving, steepness, 1)
+    return Landscape(
+        _centred(logs, 0),
+        _centred(_centred(slopes, 0), 1),
+        jnp.where(moving, margins / peak / steepness, 1),
+        jnp.where(moving[:, None], normals / steepness[:, None], 0),
+    )
+
+
+def _margins(smooth: Smooth) -> Array:
+    """For each inequality and variable: its multiplier if it is active, and otherwise its slack."""
+    program, _, point = smooth.problem
+    count, x = program.inequalities, smooth.x
+    margins = jnp.where(point.y > 0, smooth.y, -program(x)[program.q :])[:count]
+    if not program.bounded:
+        return margins
+    below, above = x - program.lower, program.upper - x
+    slack = jnp.where(below < above, below, above)
+    held = -jnp.sign(point.z) * smooth.gradient()
+    return jnp.concatenate([margins, jnp.where(point.z == 0, slack, held)])
+
+
+def _centred(values: Array, axis: int) -> Array:
+    return values - values.mean(axis, keepdims=True)

@@ -1,0 +1,205 @@
+"""The default search: screen the simplex, then descend from the best places together.
+
+One loop serves both phases, so the inner solver is compiled once. Each pass solves at one weight
+vector per lane, under `vmap`, warm-started from that lane's previous solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._arrays import largest, precision, select, take, when
+from .._implicit import ActiveSet, Smooth
+from .._linalg import norm
+from .._normalize import observed_ranges
+from .._program import Program
+from .._results import History
+from .._sensitivity import column_norms, has_finite_mcf
+from .._solver import Box, Minimum, Point, Stock, blank, minimize
+from .descent import Lane, Sample, advance, new_lane
+from .landscape import Landscape, region, survey
+
+MAX_ITERATIONS = 150
+
+
+class Screen(NamedTuple):
+    """Where the search looks first."""
+
+    positions: Array | np.ndarray  # rows on the unit simplex
+    eligible: Array | np.ndarray  # a descent may start from this row
+    neighbours: np.ndarray  # of each row; a row that beats them all starts first
+    seeds: Point | None = None  # a start in x for each row, instead of the previous solution
+
+
+class Outcome(NamedTuple):
+    lanes: Lane
+    merged: Array  # this lane stopped because a better one was on its path
+    history: History  # iterations × lanes
+    iterations: Array
+    ranges: Array
+
+
+class _Seen(NamedTuple):
+    value: Array
+    signature: Array
+    point: Point
+    f: Array
+    success: Array
+
+
+class _State(NamedTuple):
+    count: Array
+    seen: _Seen
+    lanes: Lane
+    merged: Array
+    history: History
+
+
+def to_weights(position: Array, floor: Array) -> Array:
+    return floor + (1 - position.shape[-1] * floor) * position
+
+
+def search(
+    program: Program,
+    box: Box,
+    start: Point,
+    screen: Screen,
+    width: int,
+    floor: Array,
+    stock: Stock | None,
+    best_only: bool,
+) -> Outcome:
+    """Runs `width` lanes. With `best_only`, a lane stops as soon as it cannot win."""
+    q, dtype, size = program.q, program.dtype, len(screen.positions)
+    passes = -(-size // width)
+    # Each lane walks through consecutive rows, which lie close together.
+    order = np.minimum(np.arange(passes * width), size - 1).reshape(width, passes).T
+    positions = jnp.asarray(screen.positions, dtype)
+
+    def solve(position: Array, point: Point, needed: Array) -> Minimum:
+        return minimize(program, box, to_weights(position, floor), point, stock, needed)
+
+    def describe(position: Array, minimum: Minimum) -> Sample:
+        problem = ActiveSet(program, to_weights(position, floor), minimum.point)
+        around = survey(Smooth(problem, minimum.point[:2], minimum.tangent.point[:2]))
+        shrink = 1 - q * floor
+        around = around._replace(
+            slopes=jnp.nan_to_num(around.slopes * shrink, posinf=0, neginf=0),
+            margins=around.margins / jnp.maximum(shrink, 1e-6),
+        )
+        return Sample(position, _log_mcf(minimum), region(program, minimum.point), around, minimum)
+
+    def lanes_at(positions: Array, points: Point, running: Array) -> Lane:
+        def lane(position: Array, point: Point, running: Array) -> Lane:
+            sides = region(program, point)
+            shapes = [(q,), (q, q), sides.shape, (*sides.shape, q)]
+            flat = Landscape(*(jnp.zeros(shape, dtype) for shape in shapes))
+            sample = Sample(position, position[0], sides, flat, blank(program, box, point))
+            return new_lane(sample, position, running)
+
+        return jax.vmap(lane)(positions, points, running)
+
+    def step(state: _State) -> _State:
+        screening, rows = state.count < passes, jnp.asarray(order)[state.count.clip(max=passes - 1)]
+        seen, lanes = state.seen, state.lanes
+        trials = jnp.where(screening, positions[rows], lanes.trial)
+        warm = seen.success[rows - 1] & (screen.seeds is None)
+        points = take(seen.point, jnp.where(warm, rows - 1, rows))
+        points = select(screening, points, lanes.best.minimum.point)
+        minima = jax.vmap(solve)(trials, points, screening | lanes.running)
+
+        def record() -> _Seen:
+            sides = jax.vmap(lambda point: region(program, point))(minima.point)
+            point = select(minima.success[:, None], minima.point, points)
+            new = _Seen(
+                jax.vmap(_log_mcf)(minima), _signature(sides), point, minima.rows[:, :q], minima.success
+            )
+            return jax.tree.map(lambda all_, part: all_.at[rows].set(part), seen, new)
+
+        def launch() -> Lane:
+            picks, found = _pick_starts(seen, screen, width)
+            # If nothing has a finite MCF, the first lane solves at equal weights.
+            return lanes_at(
+                jnp.where(found[:, None], positions[picks], 1 / q),
+                select(found[:, None], take(seen.point, picks), _repeat(start, width)),
+                found.at[0].set(True),
+            )
+
+        def descend() -> tuple[Lane, Array, History]:
+            moved = jax.vmap(advance)(lanes, jax.vmap(describe)(trials, minima))
+            merged = state.merged | (moved.running & _is_redundant(moved, best_only))
+            best = moved.best
+            row = (to_weights(best.position, floor), jnp.exp(best.value), best.minimum.rows[:, :q])
+            history = History(
+                *(all_.at[state.count - passes].set(new) for all_, new in zip(state.history, row, strict=True))
+            )
+            return moved._replace(running=moved.running & ~merged), merged, history
+
+        seen = when(screening, record, seen)
+        lanes, merged, history = when(~screening, descend, state[2:])
+        lanes = when(state.count == passes - 1, launch, lanes)
+        return _State(state.count + 1, seen, lanes, merged, history)
+
+    def unfinished(state: _State) -> Array:
+        return state.lanes.running.any() & (state.count < passes + MAX_ITERATIONS)
+
+    seen = _Seen(
+        jnp.zeros(size, dtype),
+        jnp.zeros(size, jnp.int32),
+        _repeat(start, size) if screen.seeds is None else screen.seeds,
+        jnp.zeros((size, q), dtype),
+        jnp.zeros(size, bool),
+    )
+    lanes = lanes_at(positions[order[0]], _repeat(start, width), jnp.ones(width, bool))
+    rows = jnp.zeros((MAX_ITERATIONS, width, q), dtype)
+    first = _State(jnp.array(0), seen, lanes, jnp.zeros(width, bool), History(rows, rows[..., 0], rows))
+    last = jax.lax.while_loop(unfinished, step, first)
+    iterations = last.count - passes
+    ranges = observed_ranges(last.seen.f, last.seen.success)
+    return Outcome(last.lanes, last.merged, last.history, iterations, ranges)
+
+
+def _repeat(point: Point, count: int) -> Point:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), point)
+
+
+def _log_mcf(minimum: Minimum) -> Array:
+    norms = column_norms(minimum.tangent.f)
+    value = jnp.log(norms.max() / norms.min())
+    return jnp.where(has_finite_mcf(minimum) & (value >= 0), value, jnp.inf)
+
+
+def _signature(sides: Array) -> Array:
+    """A hash of each row's active set."""
+    codes = np.random.default_rng(0).integers(1, 2**31, sides.shape[1], dtype=np.int32)
+    return (sides * codes).sum(1, dtype=jnp.int32)
+
+
+def _pick_starts(seen: _Seen, screen: Screen, count: int) -> tuple[Array, Array]:
+    """The best rows that beat their neighbours with the same active set, then the best others."""
+    value = jnp.where(screen.eligible, seen.value, jnp.inf)
+    rivals = seen.signature[screen.neighbours] == seen.signature[:, None]
+    beaten = (rivals & (value[screen.neighbours] < value[:, None])).any(1)
+    rank = value / (1 + value) + beaten
+    rank = jnp.where(value < jnp.inf, rank, jnp.inf).astype(jnp.float32)
+    picks = jax.lax.top_k(-jnp.pad(rank, (0, max(count - rank.size, 0)), constant_values=jnp.inf), count)
+    return picks[1].clip(max=rank.size - 1), picks[0] > -jnp.inf
+
+
+def _is_redundant(lanes: Lane, best_only: bool) -> Array:
+    best, index = lanes.best, jnp.arange(lanes.running.size)
+    value, signature = best.value, _signature(best.region)
+    ahead = (value < value[:, None]) | ((value == value[:, None]) & (index < index[:, None]))
+    steepness = jnp.maximum(jax.vmap(largest)(best.landscape.slopes), 1)[:, None]
+    close = norm(best.position - best.position[:, None]) * steepness < 0.03
+    f = best.minimum.rows[:, : best.position.shape[1]]
+    alike = norm(f - f[:, None]) <= 0.2 * jax.vmap(largest)(best.minimum.tangent.f)[:, None]
+    redundant = (ahead & close & alike & (signature == signature[:, None])).any(1)
+    if best_only:
+        offset = norm(best.position - 1 / best.position.shape[1])
+        perfect = ~lanes.running & (value < 10 * precision(value.dtype).tight)
+        redundant |= (perfect & (offset < offset[:, None])).any(1)
+    return redundant

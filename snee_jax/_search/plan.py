@@ -1,0 +1,57 @@
+"""How many starts a search takes, and where it screens for them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _simplex
+from .._arrays import positive_or
+from .._program import Program
+from .._solver import Point
+from .multistart import Screen
+
+
+def default_width(program: Program, every_knee: bool) -> int:
+    """The number of lanes. Each holds a solver's working memory, so large problems get few."""
+    if program.n > 128:
+        return 8 if every_knee else 4
+    width = 16 if program.inequalities or program.bounded else 8
+    return width * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
+
+
+def default_screen(program: Program, width: int) -> Screen:
+    q = program.q
+    # Walls cut the simplex into regions, each of which may hide a knee.
+    points = (384 if program.inequalities or program.bounded else 96) * min(q - 2, 4)
+    if program.n > 128:
+        points = 96 if program.dense else 24
+    rows = _simplex.screen(q, max(points, 2 * width))
+    neighbours = _simplex.nearest_neighbours(rows, 2 * q)
+    return Screen(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours)
+
+
+def given_screen(starts: Array, floor: Array) -> Screen:
+    """The user's starts, and the vertices, which show the objectives' ranges."""
+    count, q = starts.shape
+    above = (starts / starts.sum(1, keepdims=True) - floor).clip(min=0)
+    total = above.sum(1, keepdims=True)
+    positions = jnp.where(total > 0, above / positive_or(total, 1), 1 / q)
+    rows = jnp.concatenate([positions, jnp.eye(q, dtype=starts.dtype)])
+    alone = np.arange(count + q)[:, None]
+    return Screen(rows, alone[:, 0] < count, alone)
+
+
+def with_seeds(screen: Screen, start: Point, seeded: Screen) -> Screen:
+    """Adds rows that have their own start in x, and so may lie on other bulges of the front."""
+    count = len(screen.positions)
+
+    def join(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([jnp.broadcast_to(first, (count, *first.shape)), rest])
+
+    return Screen(
+        jnp.concatenate([screen.positions, seeded.positions]),
+        jnp.concatenate([screen.eligible, seeded.eligible]),
+        np.concatenate([screen.neighbours, count + seeded.neighbours]),
+        jax.tree.map(join, start, seeded.seeds),
+    )

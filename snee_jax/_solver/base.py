@@ -1,0 +1,27 @@
+"""jaxopt, imported quietly, and the loop that our solvers share."""
+
+import warnings
+from typing import Any
+
+import jax
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
+    import jaxopt.base
+
+OptStep = jaxopt.OptStep
+
+
+class Solver(jaxopt.base.IterativeSolver):
+    """A jaxopt solver that iterates while `state.running`."""
+
+    jit = False  # the caller compiles
+
+    def run(self, params: Any, *args: Any, needed: Any = True) -> OptStep:
+        """Unlike jaxopt's own `run`, this traces `update` once, and can skip every iteration."""
+        state = self.init_state(params, *args)
+        return jax.lax.while_loop(
+            lambda step: step.state.running,
+            lambda step: self.update(*step, *args),
+            OptStep(params, state._replace(running=state.running & needed)),
+        )

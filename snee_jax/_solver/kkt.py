@@ -1,0 +1,108 @@
+"""Linear solves with the KKT matrix of an active set.
+
+The null-space method: with P the projector onto the directions that keep every active constraint,
+P H P + (I − P) is positive definite exactly when the second-order condition holds. Dependent
+constraints are left out, and a trace of damping lets flat directions stay where they are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import generic_direction, largest, positive_or, precision
+from .._linalg import (
+    conjugate_gradients,
+    dot,
+    factorize,
+    is_definite,
+    norm,
+    row_basis,
+    solve_factored,
+)
+from .model import Model, Units
+
+_CG_ITERATIONS = 5_000
+
+
+class Response(NamedTuple):
+    """A column for each right-hand side."""
+
+    dx: Array
+    dy: Array
+    flat: Array  # the column runs along a direction without curvature: it is really infinite
+    ok: Array  # the Hessian is semidefinite on the active set, and the solve converged
+
+
+def kkt_solver(
+    model: Model, units: Units, active: Array, held: Array, y: Array
+) -> Callable[[Array, Array], Response]:
+    """Returns solve(r, c), with H dx + Aᵀ dy = −r and A dx = −c over the active rows of A.
+
+    Held variables and inactive multipliers do not move.
+    """
+    tolerance = precision(y.dtype)
+    length = jnp.where(held, 0, units.length)[:, None]
+    stiffness = jnp.where(held, 0, units.stiffness * units.length * units.length)
+    unit = positive_or(largest(stiffness), 1)
+    damping = (tolerance.flat * positive_or(stiffness / unit, 1))[:, None]
+
+    def scaled(columns: Array) -> Array:
+        return jnp.where(held[:, None], 0, columns * length / unit)
+
+    def is_flat(first: Array, correction: Array) -> Array:
+        return largest(correction, 0) > 0.1 * largest(first, 0)
+
+    if model.hessian is None:
+
+        def apply(v: Array) -> Array:
+            return (scaled(model.curve(length[:, 0] * v)[:, None]) + damping * v[:, None])[:, 0]
+
+        def solve_iteratively(r: Array, c: Array) -> Response:
+            # The extra column reaches the negative curvature that symmetry hides from the rest.
+            rhs = jnp.column_stack([-scaled(r), apply(generic_direction(stiffness))])
+            u, ok = jax.vmap(
+                lambda b: conjugate_gradients(apply, b, tolerance.tight, _CG_ITERATIONS), 1, (1, 0)
+            )(rhs)
+            flat = (damping * u * u).sum(0) > 0.1 * (u * rhs).sum(0)
+            return Response(length * u[:, :-1], c, flat[:-1], ok.all())
+
+        return solve_iteratively
+
+    hessian = scaled(scaled(model.hessian).T) * unit
+    identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+    damped = hessian + damping * identity
+
+    if not y.size:
+        factor = factorize(damped)
+
+        def solve_free(r: Array, c: Array) -> Response:
+            u = solve_factored(factor, -scaled(r))
+            correction = solve_factored(factor, damping * u)
+            return Response(length * (u + correction), c, is_flat(u, correction), is_definite(factor))
+
+        return solve_free
+
+    row_norms = positive_or(norm(model.normals * units.length), 1)[:, None]
+    rows = jnp.where(active[:, None] & ~held, model.normals * units.length / row_norms, 0)
+    pull = jnp.abs(y) * row_norms[:, 0]
+    basis, mix = row_basis(rows, 1e-2 + pull / positive_or(largest(pull), 1))
+
+    def project(columns: Array) -> Array:
+        return columns - dot(basis.T, dot(basis, columns))
+
+    across = dot(basis.T, basis)
+    factor = factorize(project(project(damped).T) + across * (1 + tolerance.flat * identity))
+
+    def solve(r: Array, c: Array) -> Response:
+        r = scaled(r)
+        normal = -dot(basis.T, dot(mix, jnp.where(active[:, None], c / row_norms, 0)))
+        u = solve_factored(factor, -project(r + dot(hessian, normal)))
+        correction = solve_factored(factor, project(damping * u))
+        total = normal + project(u + correction)
+        dy = -dot(mix.T, dot(basis, r + dot(hessian, total))) * unit / row_norms
+        return Response(length * total, dy, is_flat(u, correction), is_definite(factor))
+
+    return solve

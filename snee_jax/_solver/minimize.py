@@ -1,0 +1,149 @@
+"""x(λ): Newton's method on the active set, with a slower, safer method whenever that fails."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import generic_direction, largest, positive_or, precision, select, when
+from .._linalg import dot
+from .._program import Program
+from .._status import Status
+from .interior import InteriorPoint, on_bounds
+from .model import Box, Point
+from .newton import ActiveSetNewton, NewtonState, Tangent
+from .stock import Stock, lbfgs
+
+_MAX_ROUNDS = 12
+_RUNAWAY = 1e13  # in multiples of a variable's typical size
+
+
+class Minimum(NamedTuple):
+    point: Point
+    rows: Array  # the objectives and the constraints
+    tangent: Tangent
+    status: Array
+
+    @property
+    def success(self) -> Array:
+        return self.status == Status.SUCCESS
+
+
+class _Round(NamedTuple):
+    running: Array
+    count: Array
+    stage: Array  # how many times the safer method has converged
+    verdict: Array  # its last status
+    anchor: Point  # where it stopped
+    guess: Point  # the same with an active set, for Newton's method
+    result: Minimum
+
+
+def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:
+    x = box.clip(program.x0 if x is None else x)
+    z = (x >= box.upper).astype(x.dtype) - (x <= box.lower)
+    return on_bounds(box, Point(x, jnp.zeros(program.m, x.dtype), z))
+
+
+def blank(program: Program, box: Box, point: Point) -> Minimum:
+    """A placeholder with the shapes of a result."""
+    state = ActiveSetNewton(program, box, jnp.array(False)).init_state(point, program.units)
+    return Minimum(point, state.rows, state.tangent, jnp.int32(Status.NOT_CONVERGED))
+
+
+def minimize(
+    program: Program,
+    box: Box,
+    weights: Array,
+    start: Point,
+    stock: Stock | None = None,
+    needed: Array | bool = True,
+) -> Minimum:
+    """A local minimum of weights · f, and its derivatives with respect to the weights."""
+    valid = (weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)
+    fault = program.requiring(valid).fault
+
+    def run_round(state: _Round) -> _Round:
+        rescue = (state.count > 0) | (stock is not None)
+        verdict, anchor, guess = _descend(program, box, weights, state, stock, rescue)
+        stage = state.stage + (rescue & (verdict == Status.SUCCESS))
+        travel = largest((anchor.x - start.x) / box.typical)
+        runaway = ~(travel < _RUNAWAY)
+
+        solver = ActiveSetNewton(program, box, keep_weak=stage > 2)
+        point, newton = solver.run(guess, weights, needed=~runaway)
+        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < 3)
+        escaped, x = when(
+            doubtful, lambda: _probe(program, box, weights, point, newton), (doubtful & False, point.x)
+        )
+        converged = newton.converged & ~escaped
+
+        repeated = (verdict == state.verdict) & (
+            (verdict == Status.INFEASIBLE) | (verdict == Status.NOT_FINITE)
+        )
+        status = jnp.select(
+            [converged, runaway, verdict == Status.SUCCESS],
+            [Status.SUCCESS, Status.UNBOUNDED, Status.NOT_CONVERGED],
+            verdict,
+        ).astype(jnp.int32)
+        return _Round(
+            running=~(converged | runaway | repeated) & (state.count < _MAX_ROUNDS) & (stage < 6),
+            count=state.count + 1,
+            stage=jnp.where(escaped, 0, stage),
+            verdict=verdict,
+            anchor=select(escaped, point._replace(x=x), anchor),
+            guess=guess,
+            result=Minimum(select(converged, point, anchor), newton.rows, newton.tangent, status),
+        )
+
+    zero, nothing = jnp.array(0), blank(program, box, start)
+    running = needed & (fault != Status.INVALID_INPUT)
+    first = _Round(running, zero, zero, nothing.status, start, start, nothing)
+    result = jax.lax.while_loop(lambda state: state.running, run_round, first).result
+    # An infeasible problem also spoils `normalize`, and is the cause worth naming.
+    overrule = (fault != Status.SUCCESS) & (result.status != Status.INFEASIBLE)
+    return result._replace(status=jnp.where(overrule, fault, result.status))
+
+
+def _descend(
+    program: Program, box: Box, weights: Array, state: _Round, stock: Stock | None, needed: Array
+) -> tuple[Array, Point, Point]:
+    """Runs the safer method from the anchor, more precisely at each stage."""
+    unchanged = (state.verdict, state.anchor, state.guess)
+    dtype = weights.dtype
+    # Three stages of rising precision; after those, once more from the top.
+    levels = jnp.array([1e-1, 1e-3, 1e-6, 1e-10], dtype).clip(min=10 * precision(dtype).eps)
+    interior = InteriorPoint(program, box, levels[state.stage % 3], levels[state.stage % 3 + 1])
+
+    def run_interior() -> tuple[Array, Point, Point]:
+        y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
+        entry = state.anchor._replace(x=interior.enter(state.anchor.x), y=y)
+        point, final = interior.run(entry, weights, needed=needed)
+        return final.status, point, interior.identify(point, final)
+
+    def run_stock() -> tuple[Array, Point, Point]:
+        entry = interior.enter(state.anchor.x)
+        x = (lbfgs if stock is None else stock.descend)(program, box, weights, entry)
+        finite = jnp.isfinite(x).all() & jnp.isfinite(program(x)).all()
+        point = cold_start(program, box, jnp.where(finite, x, entry))
+        sinking = dot(weights, program(x)) == -jnp.inf
+        point = point._replace(x=jnp.where(sinking, jnp.inf, point.x))
+        return jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32), point, point
+
+    return when(needed, run_interior if program.dense and stock is None else run_stock, unchanged)
+
+
+def _probe(
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState
+) -> tuple[Array, Array]:
+    """Looks for a lower point where the Hessian is silent, as at the origin of x³ or −x⁴."""
+    uneven = jnp.where(state.doubt == 1, generic_direction(point.x), state.doubt)
+    step = 1e-2 * box.reach(point.x) * uneven / largest(uneven)
+    trials = box.clip(point.x + jnp.stack([step, -step]))
+    rows = jax.vmap(program)(trials)
+    coefficients = jnp.concatenate([weights, point.y])
+    noise = 100 * precision(weights.dtype).roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
+    allowed = (program.is_equality | (point.y > 0) | (rows[:, program.q :] <= 0)).all(1)
+    gain = jnp.where(allowed, dot(state.rows - rows, coefficients), 0)
+    return gain.max() > noise + precision(weights.dtype).flat * state.energy, trials[gain.argmax()]

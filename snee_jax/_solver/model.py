@@ -1,0 +1,144 @@
+"""The local quadratic model of a program, and the units that make its numbers comparable.
+
+No tolerance in the solvers is absolute. Each is measured against the lengths and forces defined
+here, so the units of variables, objectives and constraints drop out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import largest, latin_hypercube, positive_or, precision
+from .._linalg import dot
+from .._program import Program
+
+_PROBES = 6
+
+
+class Point(NamedTuple):
+    """Variables and multipliers. A constraint or bound is active where its multiplier is not 0."""
+
+    x: Array
+    y: Array  # of the constraints
+    z: Array  # of the bounds: negative on a lower bound, positive on an upper one
+
+
+class Box(NamedTuple):
+    """Where the solvers may evaluate, and a first guess of how far each variable moves."""
+
+    lower: Array
+    upper: Array
+    typical: Array
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def reach(self, x: Array) -> Array:
+        return jnp.minimum(
+            jnp.maximum(self.typical, jnp.abs(x)), positive_or(self.upper - self.lower, jnp.inf)
+        )
+
+
+def make_box(program: Program) -> Box:
+    lower, upper = program.inner_bounds()
+    x = jnp.clip(program.x0, program.lower, program.upper)
+    # A start at zero says nothing about units; the distance to a bound or constraint does.
+    distances = jnp.abs(jnp.stack([program.lower, program.upper]))
+    if program.m:
+        values, jacobian = value_and_jacobian(lambda x: program(x)[program.q :], x.clip(lower, upper))
+        sizes = jnp.abs(values) + dot(jnp.abs(jacobian), jnp.abs(x))
+        distances = jnp.concatenate([distances, sizes[:, None] / jnp.abs(jacobian)])
+        distances = jnp.where(distances > 1e3 * (x.clip(lower, upper) - x), distances, 0)
+    nearest = positive_or(positive_or(distances, jnp.inf).min(0), 1)
+    width = jnp.minimum(positive_or(program.upper - program.lower, 0), 100 * jnp.abs(x))
+    return Box(lower, upper, positive_or(jnp.maximum(jnp.abs(x), width), nearest))
+
+
+def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    values, pull = jax.vjp(function, x)
+    if values.size > 4 * x.size:
+        push = jax.linear_transpose(pull, values)
+        return values, jax.vmap(lambda v: push((v,))[0], out_axes=1)(jnp.eye(x.size, dtype=x.dtype))
+    return values, jax.vmap(pull)(jnp.eye(values.size, dtype=x.dtype))[0]
+
+
+class Model(NamedTuple):
+    f: Array
+    c: Array
+    gradients: Array  # q × n
+    normals: Array  # m × n
+    hessian: Array | None  # of the Lagrangian; None where it is too large to form
+    curve: Callable[[Array], Array]  # v ↦ hessian @ v
+    curvature: Array  # the size of the Hessian's diagonal
+    force: Array  # the size of the terms that cancel in the Lagrangian's gradient
+    noise: Array  # the round-off in that gradient
+
+
+def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
+    coefficients = jnp.concatenate([weights, y])
+
+    def first_order(x: Array) -> tuple[Array, Array]:
+        rows, pull = jax.vjp(program, x)
+        return rows, pull(coefficients)[0]
+
+    if program.dense:
+        rows, (jacobian, hessian) = jax.vmap(
+            lambda v: _drop_gradient(*jax.jvp(first_order, (x,), (v,))), out_axes=(None, 1)
+        )(jnp.eye(program.n, dtype=x.dtype))
+        curvature, spread = jnp.abs(jnp.diag(hessian)), dot(jnp.abs(hessian), jnp.abs(x))
+
+        def curve(v: Array) -> Array:
+            return dot(hessian, v)
+
+    else:
+        (rows, jacobian), hessian = value_and_jacobian(program, x), None
+        _, curve = jax.linearize(lambda x: first_order(x)[1], x)
+        curvature = _row_norms(curve, x)
+        spread = curvature * jnp.abs(x)
+
+    q = program.q
+    force = dot(jnp.abs(coefficients), jnp.abs(jacobian))
+    noise = precision(x.dtype).roundoff * (force + spread)
+    return Model(
+        rows[:q], rows[q:], jacobian[:q], jacobian[q:], hessian, curve, curvature, force, noise
+    )
+
+
+def _drop_gradient(primal: tuple[Array, Array], tangent: tuple[Array, Array]) -> tuple[Array, tuple]:
+    return primal[0], tangent
+
+
+def _row_norms(curve: Callable[[Array], Array], x: Array) -> Array:
+    """Estimates the norms of the Hessian's rows from its products with random signs."""
+    signs = latin_hypercube(_PROBES, x.size) > 0.5
+    images = jax.lax.map(lambda sign: jnp.abs(curve(jnp.where(sign, 1, -1).astype(x.dtype))), signs)
+    norms = images.mean(0)
+    # Differences that may be the estimate's own noise would only slow conjugate gradients.
+    logs = jnp.log(positive_or(norms, 1))
+    mean = logs.sum() / jnp.maximum((norms > 0).sum(), 1).astype(x.dtype)
+    return jnp.where(norms > 0, jnp.exp(logs - jnp.clip(logs - mean, -1.5, 1.5)), 0)
+
+
+class Units(NamedTuple):
+    stiffness: Array  # each variable's curvature, kept positive where it is linear
+    energy: Array  # the most that one variable can change the weighted sum, here or earlier
+    length: Array  # the move in each variable that is worth the present energy
+    resolution: Array  # what an error in each variable is compared with
+
+
+def measure(model: Model, reach: Array, earlier_energy: Array | float = 0.0) -> Units:
+    stiffness = model.curvature + model.force / reach
+    slide = positive_or(model.force / stiffness, 0)
+    present = largest(positive_or(model.force * slide, 0))
+    energy = jnp.maximum(earlier_energy, present)
+    # At one objective's own minimum every force vanishes, and only the way there gives a scale.
+    floor = precision(reach.dtype).root * energy
+
+    def distance(work: Array) -> Array:
+        return jnp.minimum(positive_or(jnp.sqrt(work) / jnp.sqrt(stiffness), jnp.inf), reach)
+
+    resolution = jnp.minimum(slide + distance(floor), reach)
+    return Units(stiffness, energy, distance(present + floor), resolution)

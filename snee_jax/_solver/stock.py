@@ -1,0 +1,107 @@
+"""jaxopt's own solvers and optax's optimisers, as the way to get near a minimum."""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._arrays import largest, positive_or, precision
+from .._linalg import dot
+from .._program import Program
+from .base import jaxopt
+from .model import Box
+
+_OPTAX_STEPS = 2_000
+_LBFGS_STEPS = 500
+
+
+class Stock:
+    """The `solver=` argument: a jaxopt solver, its class or a factory, or an optax optimiser."""
+
+    def __init__(self, given: Any) -> None:
+        self.given = given
+        if isinstance(given, jaxopt.base.IterativeSolver):
+            self.make = functools.partial(dataclasses.replace, given)
+        elif hasattr(given, "init") and hasattr(given, "update"):
+            self.make = functools.partial(jaxopt.OptaxSolver, opt=given, maxiter=_OPTAX_STEPS)
+        elif callable(given):
+            self.make = given
+        else:
+            raise TypeError(
+                "`solver` must be a jaxopt solver such as `jaxopt.LBFGS`, a function from `fun` "
+                f"to one, or an optax optimiser, not {given!r}."
+            )
+
+    def __hash__(self) -> int:
+        return id(self.given)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stock) and self.given is other.given
+
+    def descend(self, program: Program, box: Box, weights: Array, x: Array) -> Array:
+        if program.m:
+            raise ValueError(
+                "`solver` cannot be set for a problem with `inequalities` or `equalities`, or in "
+                "the ε-constraint form: jaxopt's solvers have none. Leave it out."
+            )
+
+        def weighted(params: Any) -> Array:
+            return dot(weights, program(_inside(box, _ravel(params))))
+
+        return box.clip(_ravel(_run(self.make, weighted, program, box, x, program.unravel)))
+
+
+def lbfgs(program: Program, box: Box, weights: Array, x: Array) -> Array:
+    """The default for large problems, in units in which its fixed tolerances mean something."""
+    length = box.reach(x).mean()
+
+    def weighted(u: Array) -> Array:
+        return dot(weights, program(_inside(box, x + length * u)))
+
+    energy = positive_or(largest(jax.grad(weighted)(jnp.zeros_like(x))), 1)
+    make = functools.partial(
+        jaxopt.LBFGSB if program.bounded else jaxopt.LBFGS,
+        maxiter=_LBFGS_STEPS,
+        tol=10 * precision(x.dtype).loose,
+        stop_if_linesearch_fails=True,
+        max_stepsize=1.0 if program.bounded else 1e3,
+    )
+    scaled = Box((box.lower - x) / length, (box.upper - x) / length, box.typical)
+    u = _run(make, lambda u: weighted(u) / energy, program, scaled, jnp.zeros_like(x), lambda u: u)
+    return box.clip(x + length * u)
+
+
+def _ravel(params: Any) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(params)])
+
+
+def _inside(box: Box, x: Array) -> Array:
+    """Keeps a line search within the bounds without flattening the gradient on them."""
+    return jax.lax.stop_gradient(box.clip(x)) + (x - jax.lax.stop_gradient(x))
+
+
+def _run(make: Any, fun: Any, program: Program, box: Box, x: Array, unravel: Any) -> Any:
+    solver = make(fun=fun) if "fun" in inspect.signature(make).parameters or isinstance(
+        make, functools.partial
+    ) else make(fun)
+    if not isinstance(solver, jaxopt.base.IterativeSolver):
+        raise TypeError(f"`solver` must be an iterative jaxopt solver, not {solver!r}.")
+    parameters = inspect.signature(solver.init_state).parameters
+    takes_bounds = "bounds" in parameters or "hyperparams_proj" in parameters
+    if program.bounded and not takes_bounds:
+        raise ValueError(
+            f"`solver` {type(solver).__name__} cannot respect `bounds`. Use `jaxopt.LBFGSB`, or "
+            "leave `solver` out."
+        )
+    extra = ((unravel(box.lower), unravel(box.upper)),) if takes_bounds else ()
+    solver = dataclasses.replace(solver, implicit_diff=False, unroll=False, jit=True)
+
+    def same_types(new: Any, like: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, like)
+
+    params = unravel(x)
+    return same_types(solver.run(params, *extra).params, params)

@@ -1,0 +1,35 @@
+"""Several starts in x, for the solves that should not stop at the nearest local minimum."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._arrays import latin_hypercube, precision, take
+from ._program import Program
+from ._solver import Box, Minimum, Point, cold_start
+
+
+def default_count(program: Program) -> int:
+    return 8 if program.n <= 64 else 1
+
+
+def spread_starts(program: Program, box: Box, count: int) -> Point:
+    """`x0`, then points spread between the bounds, or around `x0` where there are none."""
+    x0 = box.clip(program.x0)
+    lower = jnp.maximum(box.lower, x0 - jnp.where(box.lower > -jnp.inf, 100, 2) * box.typical)
+    upper = jnp.minimum(box.upper, x0 + jnp.where(box.upper < jnp.inf, 100, 2) * box.typical)
+    shares = latin_hypercube(count - 1, program.n).astype(np.dtype(program.dtype))
+    xs = jnp.concatenate([x0[None], lower + shares * (upper - lower)])
+    return jax.vmap(lambda x: cold_start(program, box, x))(xs)
+
+
+def best_start(minima: Minimum, values: Array) -> Array:
+    """The successful solve of least value. Ties, and the status of a failure, go to `x0`."""
+    values = jnp.where(minima.success, values, jnp.inf)
+    noise = precision(values.dtype).roundoff * jnp.abs(values.min())
+    return jnp.argmax(values <= values.min() + noise)
+
+
+def best_of(minima: Minimum, values: Array) -> Minimum:
+    return take(minima, best_start(minima, values))
