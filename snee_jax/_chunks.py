@@ -1,13 +1,15 @@
 """Mapping over many rows in bounded memory, with or without a progress bar."""
 
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import PyTree, is_traced, take
+from ._arrays import PyTree, take
 
 T = TypeVar("T")
 
@@ -30,24 +32,34 @@ def walk(step: Callable[[T, Any], tuple[T, PyTree]], start: T, rows: PyTree, wid
 
 
 def in_blocks(
-    compute: Callable[[PyTree], PyTree], rows: PyTree, size: int, progress: bool | None
+    compute: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    size: int,
+    progress: bool | None,
+    workers: int = 1,
 ) -> PyTree:
-    """Calls `compute` on blocks of exactly `size` rows, so it compiles once, and joins the results."""
-    count = len(jax.tree.leaves(rows)[0])
-    blocks = []
-    for first in _steps(count, size, progress):
-        block = compute(take(rows, np.arange(first, first + size).clip(max=count - 1)))
-        blocks.append(block if is_traced(block) else jax.device_get(block))
-    join = jnp.concatenate if is_traced(blocks) else np.concatenate
-    return jax.tree.map(lambda *parts: join(parts)[:count], *blocks)
+    """Calls `compute` eagerly on blocks of exactly `size` rows, so it compiles once.
 
-
-def _steps(count: int, size: int, progress: bool | None) -> Iterable[int]:
-    """`progress=None` shows a bar only on a terminal."""
+    The results are joined on the host. `progress=None` shows a bar only on a terminal.
+    """
     from tqdm import tqdm
 
-    hidden = None if progress is None else not progress
-    with tqdm(total=count, disable=hidden, leave=False) as bar:
-        for first in range(0, count, size):
-            yield first
-            bar.update(min(size, count - first))
+    count, x64 = len(jax.tree.leaves(rows)[0]), jax.config.jax_enable_x64
+
+    def block(first: int) -> PyTree:
+        with jax.enable_x64(x64):  # the caller may have set it for its own thread alone
+            return jax.device_get(
+                compute(take(rows, np.arange(first, first + size).clip(max=count - 1)))
+            )
+
+    pool = ThreadPoolExecutor(workers)
+    with tqdm(total=count, disable=None if progress is None else not progress, leave=False) as bar:
+        try:
+            blocks = []
+            # The first block compiles, which the others would otherwise do beside it.
+            for result in itertools.chain([block(0)], pool.map(block, range(size, count, size))):
+                blocks.append(result)
+                bar.update(min(size, count - bar.n))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)

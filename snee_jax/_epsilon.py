@@ -49,7 +49,9 @@ def solve_epsilon(
             f"{problem.names[index]!r}, not shape {limits.shape}."
         )
     if not is_traced(limits) and not np.isfinite(limits).all():
-        raise ValueError(f"`limits` must be finite, not {limits}. Loosen a limit with a large value.")
+        raise ValueError(
+            f"`limits` must be finite, not {limits}. Loosen a limit with a large value."
+        )
     count = None if starts is None else _inputs.read_count(starts, "starts")
     solution = _solve_epsilon(problem, limits, index, count)
     warn_of_failures(solution, "The solve")
@@ -64,12 +66,16 @@ def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int 
     return to_solution(smooth, minimum, problem.names)
 
 
-def _under_limits(program: Program, objective: int, limits: Array, starts: int) -> tuple[Smooth, Minimum]:
+def _under_limits(
+    program: Program, objective: int, limits: Array, starts: int
+) -> tuple[Smooth, Minimum]:
     """The solution, restated as a stationary point of the sum with the implied weights."""
     limited, alone = program.with_limits(objective, limits), np.eye(program.q, dtype=program.dtype)
     fixed, weights = frozen(limited), jnp.asarray(alone[objective])
     box = make_box(fixed)
-    minima = jax.vmap(lambda point: minimize(fixed, box, weights, point))(spread_starts(fixed, box, starts))
+    minima = jax.vmap(lambda point: minimize(fixed, box, weights, point))(
+        spread_starts(fixed, box, starts)
+    )
     minimum = best_of(minima, minima.rows[:, objective])
     smooth = differentiable(limited, weights, minimum)
 
@@ -77,7 +83,9 @@ def _under_limits(program: Program, objective: int, limits: Array, starts: int) 
     implied = jnp.insert(smooth.y[program.inequalities : limited.inequalities], objective, 1)
     total, (x, y, z) = implied.sum(), minimum.point
     gated = smooth.problem.program
-    plain = program.replace(data=gated.data[0], lower=gated.lower, upper=gated.upper, units=gated.units)
+    plain = program.replace(
+        data=gated.data[0], lower=gated.lower, upper=gated.upper, units=gated.units
+    )
     problem = ActiveSet(plain, implied / total, Point(x, y[own] / frozen(total), z / frozen(total)))
     return Smooth(problem, (smooth.unknowns[0], smooth.y[own] / total), smooth.columns), minimum
 
@@ -141,7 +149,9 @@ def mark_dominated(f: Array, status: Array) -> Array:
         return (lead > 100 * noise).any(1) | ((earlier < row) & (lead <= noise).all(1))
 
     solved = status == Status.SUCCESS
-    return jnp.where(solved & _compare(f, f, solved, wins), Status.DOMINATED, status).astype(jnp.int32)
+    return jnp.where(solved & _compare(f, f, solved, wins), Status.DOMINATED, status).astype(
+        jnp.int32
+    )
 
 
 def _compare(f: Array, rivals: Array, usable: Array, wins: Any) -> Array:

@@ -44,12 +44,13 @@ def pareto_front(
             (about 1,000 in the ε-constraint form).
         scalarization: "weighted" or "epsilon".
         solver: as for `solve`.
-        progress: show a bar; None shows it only on a terminal.
+        progress: in an eager call, show a bar; None shows it only on a terminal.
     """
     q, dtype = describe(problem)
     scalarization = _inputs.read_choice(scalarization, SCALARIZATIONS, "scalarization")
     stock = read_stock(solver, scalarization)
     divisions = _read_divisions(divisions, q, scalarization)
+    progress = False if is_traced(problem) else progress
     if scalarization == "weighted":
         weights = _simplex.lattice(q, divisions).astype(dtype)
         front = _map_rows(lambda rows: _weighted(problem, rows, stock), weights, progress)
@@ -83,7 +84,9 @@ def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:
         usual = 49 if (q, scalarization) == (3, "weighted") else 100
         divisions = max(min(usual, finest(3_060 if scalarization == "weighted" else 1_024)), 2)
     divisions, limit = _inputs.read_count(divisions, "divisions"), MAX_POINTS[scalarization]
-    size = _simplex.lattice_size(q, divisions) if scalarization == "weighted" else divisions ** (q - 1)
+    size = (
+        _simplex.lattice_size(q, divisions) if scalarization == "weighted" else divisions ** (q - 1)
+    )
     if size > limit:
         raise ValueError(
             f"`divisions`={divisions} with {q} objectives makes {size:,} points, past the limit "
@@ -104,7 +107,9 @@ def _weighted(problem: Problem, weights: Array, stock: Stock | None) -> Front:
     return solve_rows(flatten(problem), weights, stock, problem.names)
 
 
-def solve_rows(program: Program, weights: Array, stock: Stock | None, names: tuple[str, ...]) -> Front:
+def solve_rows(
+    program: Program, weights: Array, stock: Stock | None, names: tuple[str, ...]
+) -> Front:
     fixed = frozen(program)
     box = make_box(fixed)
     start = cold_start(fixed, box)

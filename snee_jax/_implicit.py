@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from ._arrays import PyTree, largest
 from ._linalg import dot
 from ._program import Program
-from ._solver import Minimum, Point, Response, kkt_solver, linearize, make_box, measure
+from ._solver import Minimum, Point, Response, kkt_solver, lenience, linearize, make_box, measure
 
 T = TypeVar("T")
 frozen = jax.lax.stop_gradient
@@ -43,9 +43,13 @@ def implicit(
         moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
 
         def at(moved: dict[int, Array], root: T) -> T:
-            return residual(structure.unflatten(moved.get(*item) for item in enumerate(leaves)), root)
+            return residual(
+                structure.unflatten(moved.get(*item) for item in enumerate(leaves)), root
+            )
 
-        _, rhs = jax.jvp(lambda moved: at(moved, root), ({i: leaves[i] for i in moving},), (moving,))
+        _, rhs = jax.jvp(
+            lambda moved: at(moved, root), ({i: leaves[i] for i in moving},), (moving,)
+        )
         solve = inverse(*frozen((structure.unflatten(leaves), root)))
         change = jax.lax.custom_linear_solve(
             lambda v: jax.jvp(lambda root: at({}, root), (root,), (v,))[1],
@@ -72,7 +76,9 @@ def _gate(value: Array, open_: Array) -> Array:
 
 
 @_gate.defjvp
-def _gate_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+def _gate_derivative(
+    primals: tuple[Array, Array], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
     return _gate(*primals), jnp.where(primals[1], tangents[0], 0)
 
 
@@ -106,8 +112,10 @@ class ActiveSet(NamedTuple):
     def solver(self) -> Callable[[Array, Array], Response]:
         x, y, z = self.point
         model = linearize(self.program, self.weights, x, y)
-        units = measure(model, make_box(self.program).reach(x))
-        return kkt_solver(model, units, self.active, z != 0, y)
+        reach = make_box(self.program).reach(x)
+        gradient = dot(self.weights, model.gradients) + dot(y, model.normals)
+        extra = lenience(model, jnp.where(z == 0, jnp.abs(gradient), 0), reach)
+        return kkt_solver(model, measure(model, reach), self.active, z != 0, y, extra)
 
     def is_convex(self) -> Array:
         return self.solver()(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok

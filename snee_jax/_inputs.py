@@ -184,7 +184,9 @@ def read_choice(value: Any, choices: Sequence[str], argument: str) -> str:
     return value.lower()
 
 
-def read_weights(weights: Any, q: int, dtype: Any, argument: str = "weights", rows: bool = False) -> Any:
+def read_weights(
+    weights: Any, q: int, dtype: Any, argument: str = "weights", rows: bool = False
+) -> Any:
     """One weight vector; with `rows`, a matrix of them."""
     weights = numeric(weights, argument, dtype)
     if weights.shape[-1:] != (q,) or weights.ndim > 1 + rows or not weights.size:

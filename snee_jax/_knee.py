@@ -50,9 +50,9 @@ def find_knee(
         solver: as for `solve`.
     """
     method = _inputs.read_choice(method, METHODS, "method")
-    options, given, floor = _read_options(problem, starts, min_weight, scalarization, solver)
+    options, given, floor = read_options(problem, starts, min_weight, scalarization, solver)
     if method == "multistart":
-        knee, ranges = _best_knee(problem, given, floor, options)
+        knee, ranges = best_knee(problem, given, floor, options)
     else:
         knee, ranges = _by_scipy(problem, method, given, floor, options)
     _warn_about(knee)
@@ -76,7 +76,7 @@ def find_knees(
     """
     if _inputs.read_choice(method, METHODS, "method") != "multistart":
         raise ValueError("`find_knees` needs method='multistart': the others follow one path.")
-    options, given, floor = _read_options(problem, starts, min_weight, scalarization, solver)
+    options, given, floor = read_options(problem, starts, min_weight, scalarization, solver)
     found = _all_knees(problem, given, floor, options)
     if is_traced(found):
         raise TypeError("`find_knees` cannot be traced, as its length varies. Use `find_knee`.")
@@ -99,18 +99,19 @@ def find_knees(
     return [jax.device_put(take(knees, row)) for row in kept]
 
 
-class _Options(NamedTuple):
+class Options(NamedTuple):
     """What a compiled search is specialised to."""
 
     count: int | None
     scalarization: str
     stock: Stock | None
     wants_ranges: bool
+    keeps_history: bool = True
 
 
-def _read_options(
+def read_options(
     problem: Problem, starts: Any, min_weight: Any, scalarization: str, solver: Any
-) -> tuple[_Options, Any, Any]:
+) -> tuple[Options, Any, Any]:
     q, dtype = describe(problem)
     scalarization = _inputs.read_choice(scalarization, SCALARIZATIONS, "scalarization")
     count = given = None
@@ -122,17 +123,26 @@ def _read_options(
     if floor.ndim or not (is_traced(floor) or 0 <= float(floor) <= 1 / q + 1e-7):
         raise ValueError(f"`min_weight` must be one number from 0 to 1/{q}, not {min_weight}.")
     wants_ranges = q == 2 and problem.scale is None and not is_traced(problem)
-    return _Options(count, scalarization, read_stock(solver, scalarization), wants_ranges), given, floor
+    return (
+        Options(count, scalarization, read_stock(solver, scalarization), wants_ranges),
+        given,
+        floor,
+    )
 
 
 def _warn_about(knee: Knee) -> None:
     warn_of_failures(knee, "The search for a knee")
-    if len(knee.names) > 2 and not is_traced(knee) and np.isnan(np.asarray(knee.mcf)) and knee.success:
+    if (
+        len(knee.names) > 2
+        and not is_traced(knee)
+        and np.isnan(np.asarray(knee.mcf))
+        and knee.success
+    ):
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
 
 
 def _candidates(
-    program: Program, given: Array | None, floor: Array, options: _Options, every_knee: bool
+    program: Program, given: Array | None, floor: Array, options: Options, every_knee: bool
 ) -> tuple[candidates.Candidates, Array]:
     valid = (floor >= 0) & (floor <= 1 / program.q + 1e-7)
     if given is not None:
@@ -141,27 +151,37 @@ def _candidates(
     starts = options.count if given is None else given
     if options.scalarization == "epsilon":
         return candidates.epsilon(program, starts, floor, every_knee)
-    return candidates.weighted(program, starts, floor, options.stock, every_knee, options.wants_ranges)
+    return candidates.weighted(
+        program, starts, floor, options.stock, every_knee, options.wants_ranges
+    )
 
 
 @jax.jit(static_argnames="options")
-def _best_knee(problem: Problem, given: Array | None, floor: Array, options: _Options) -> tuple[Knee, Array]:
+def best_knee(
+    problem: Problem, given: Array | None, floor: Array, options: Options
+) -> tuple[Knee, Array]:
     program = flatten(problem)
     found, ranges = _candidates(program, given, floor, options, every_knee=False)
     best = take(found, candidates.winner(found))
-    return _finish(program, floor, best, problem.names, options.scalarization), ranges
+    return _finish(program, floor, best, problem.names, options), ranges
 
 
 @jax.jit(static_argnames="options")
-def _all_knees(problem: Problem, given: Array | None, floor: Array, options: _Options) -> tuple[Any, ...]:
+def _all_knees(
+    problem: Problem, given: Array | None, floor: Array, options: Options
+) -> tuple[Any, ...]:
     program = flatten(problem)
     found, ranges = _candidates(program, given, floor, options, every_knee=True)
-    knees = jax.vmap(lambda row: _finish(program, floor, row, problem.names, options.scalarization))(found)
+    knees = jax.vmap(lambda row: _finish(program, floor, row, problem.names, options))(found)
     return knees, found.value, candidates.winner(found), ranges
 
 
 def _finish(
-    program: Program, floor: Array, row: candidates.Candidates, names: tuple[str, ...], scalarization: str
+    program: Program,
+    floor: Array,
+    row: candidates.Candidates,
+    names: tuple[str, ...],
+    options: Options,
 ) -> Knee:
     """Attaches the derivatives, and the user's units."""
     weights, minimum = row.weights, row.minimum._replace(status=row.status)
@@ -169,8 +189,12 @@ def _finish(
         valid = minimum.success & (row.value < jnp.inf)
         weights = knee_weights(program, floor, weights, row.lanes.best, row.lanes.binding, valid)
     history = row.history._replace(f=row.history.f * frozen(program.units))
-    knee = _knee_at(program, weights, minimum, names)
-    return dataclasses.replace(knee, _history=history, _iterations=row.iterations, scalarization=scalarization)
+    knee = dataclasses.replace(
+        _knee_at(program, weights, minimum, names), scalarization=options.scalarization
+    )
+    if not options.keeps_history:
+        return knee
+    return dataclasses.replace(knee, _history=history, _iterations=row.iterations)
 
 
 def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]) -> Knee:
@@ -200,10 +224,14 @@ def _trial(problem: Problem, weights: Array, stock: Stock | None) -> Knee:
     return _knee_at(program, weights, from_start(program, weights, stock), problem.names)
 
 
-def _by_scipy(problem: Problem, method: str, given: Any, floor: Any, options: _Options) -> tuple[Knee, Any]:
+def _by_scipy(
+    problem: Problem, method: str, given: Any, floor: Any, options: Options
+) -> tuple[Knee, Any]:
     q, dtype = describe(problem)
     if options.scalarization != "weighted":
-        raise ValueError(f"method={method!r} searches over weights. Use 'multistart' for 'epsilon'.")
+        raise ValueError(
+            f"method={method!r} searches over weights. Use 'multistart' for 'epsilon'."
+        )
     if method == "direct" and (given is not None or options.count):
         raise ValueError("method='direct' takes no `starts`: it divides the whole cube.")
 

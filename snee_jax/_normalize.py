@@ -10,7 +10,7 @@ from jax import Array
 from ._arrays import generic_direction, is_traced, positive_or, precision, select, take
 from ._implicit import differentiable, frozen
 from ._linalg import dot
-from ._problem import Problem, describe, with_scale
+from ._problem import Problem, describe, with_leaves
 from ._program import Program, flatten
 from ._solve import read_solver
 from ._solver import Box, Minimum, Point, Stock, make_box, minimize
@@ -34,7 +34,7 @@ def normalize(problem: Problem, *, solver: Any = None) -> Problem:
     scale, statuses, has_range = _ranges(problem, read_solver(solver))
     if not is_traced(statuses, has_range):
         _explain(problem.names, np.asarray(statuses), np.asarray(has_range))
-    return with_scale(problem, scale)
+    return with_leaves(problem, scale=scale)
 
 
 def _explain(names: tuple[str, ...], statuses: np.ndarray, has_range: np.ndarray) -> None:
@@ -56,7 +56,7 @@ def _explain(names: tuple[str, ...], statuses: np.ndarray, has_range: np.ndarray
 
 @jax.jit(static_argnames="stock")
 def _ranges(problem: Problem, stock: Stock | None) -> tuple[Array, Array, Array]:
-    program = flatten(with_scale(problem, None))
+    program = flatten(with_leaves(problem, scale=None))
     table = payoff_table(program, stock, default_count(program) if program.bounded else 1)
     ranges = table.f.max(0) - jnp.diag(table.f)
     usable = table.minima.success.all() & table.has_range

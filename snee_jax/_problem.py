@@ -153,10 +153,26 @@ class Problem:
 _LEAVES = ("x0", "args", "bounds", "scale")
 
 
-def with_scale(problem: Problem, scale: Array | None) -> Problem:
-    """`problem.replace(scale=scale)` without the checks."""
-    leaves, definition = problem.tree_flatten()
-    return Problem.tree_unflatten(definition, (*leaves[:-1], scale))
+def with_leaves(problem: Problem, **changes: Any) -> Problem:
+    """`problem.replace` for its leaves, without the checks."""
+    leaves = (changes.get(name, getattr(problem, name)) for name in _LEAVES)
+    return Problem.tree_unflatten(problem._definition, leaves)
+
+
+def variable_names(problem: Problem, positions: Iterable[int]) -> list[str]:
+    """Labels such as `x[2]` or `w[0, 1]`, for these positions in the flattened `x0`."""
+    paths, leaves = zip(*jax.tree.leaves_with_path(problem.x0), strict=True)
+    starts = np.cumsum([0] + [leaf.size for leaf in leaves])
+
+    def label(position: int) -> str:
+        leaf = int(np.searchsorted(starts, position, side="right")) - 1
+        name = jax.tree_util.keystr(paths[leaf], simple=True, separator=".")
+        if not paths[leaf] or isinstance(paths[leaf][0], jax.tree_util.SequenceKey):
+            name = f"x{name}"
+        index = np.unravel_index(position - starts[leaf], leaves[leaf].shape)
+        return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+    return [label(position) for position in positions]
 
 
 def describe(problem: Problem) -> tuple[int, Any]:
@@ -193,7 +209,8 @@ def _values_at_start(functions: Definition, x0: PyTree, args: Any, bounds: Any) 
     def inside(x: Array, lower: Any, upper: Any) -> Array:
         # On its bound a function may be undefined, as x log x is at 0, and still be usable.
         x = jnp.clip(x, lower, upper)
-        step = 1e-2 * jnp.minimum(upper - lower, positive_or(jnp.abs(x), 1))
+        eps = jnp.finfo(x.dtype).eps
+        step = jnp.minimum((upper - lower) / 2, positive_or(4 * eps * jnp.abs(x), eps**2))
         return x + jnp.where(x == lower, step, 0) - jnp.where(x == upper, step, 0)
 
     x = x0 if bounds is None else jax.tree.map(inside, x0, *both_sides(bounds, x0))

@@ -75,7 +75,9 @@ def reported_mcf(smooth: Smooth, minimum: Minimum) -> Array:
         finite = has_finite_mcf(minimum)
         sizes = column_norms(gate(smooth.jacobian(), finite))
     sizes = jnp.where(finite, sizes, 1)
-    return jnp.where(minimum.success, jnp.where(finite, sizes.max() / sizes.min(), jnp.inf), jnp.nan)
+    return jnp.where(
+        minimum.success, jnp.where(finite, sizes.max() / sizes.min(), jnp.inf), jnp.nan
+    )
 
 
 def has_finite_mcf(minimum: Minimum) -> Array:

@@ -17,8 +17,9 @@ def default_count(program: Program) -> int:
 def spread_starts(program: Program, box: Box, count: int) -> Point:
     """`x0`, then points spread between the bounds, or around `x0` where there are none."""
     x0 = box.clip(program.x0)
-    lower = jnp.maximum(box.lower, x0 - jnp.where(box.lower > -jnp.inf, 100, 2) * box.typical)
-    upper = jnp.minimum(box.upper, x0 + jnp.where(box.upper < jnp.inf, 100, 2) * box.typical)
+    boxed = box.upper - box.lower < 1e4 * box.typical
+    lower = jnp.where(boxed, box.lower, box.clip(x0 - 2 * box.typical))
+    upper = jnp.where(boxed, box.upper, box.clip(x0 + 2 * box.typical))
     shares = latin_hypercube(count - 1, program.n).astype(np.dtype(program.dtype))
     xs = jnp.concatenate([x0[None], lower + shares * (upper - lower)])
     return jax.vmap(lambda x: cold_start(program, box, x))(xs)

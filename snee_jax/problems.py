@@ -89,7 +89,9 @@ def _vfm1(x: Array) -> Array:
 
 
 def _vfm1constr(radius_squared: float = 0.8) -> Problem:
-    return Problem(_vfm1_with_radius, np.zeros(2), args=(float(radius_squared),), inequalities=_lens)
+    return Problem(
+        _vfm1_with_radius, np.zeros(2), args=(float(radius_squared),), inequalities=_lens
+    )
 
 
 def _vfm1_with_radius(x: Array, _: Array) -> Array:
@@ -179,7 +181,9 @@ def _budget(x: Array, *_: Array) -> Array:
 def _portfolio(mean: Any, cov: Any) -> Problem:
     mean, cov = numeric(mean, "mean"), numeric(cov, "cov")
     if mean.ndim != 1 or cov.shape != 2 * mean.shape:
-        raise ValueError(f"`mean` and `cov` need shapes (n,) and (n, n), not {mean.shape} and {cov.shape}.")
+        raise ValueError(
+            f"`mean` and `cov` need shapes (n,) and (n, n), not {mean.shape} and {cov.shape}."
+        )
     return Problem(
         _risk_and_return,
         np.full(mean.size, 1 / mean.size),

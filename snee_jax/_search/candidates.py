@@ -47,7 +47,9 @@ def weighted(
     start = cold_start(program, box)
     if program.q == 2:
         weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[: 3 if wants_ranges else 1]
-        minima = walk(lambda _, w: (None, minimize(program, box, w, start, stock)), None, weights, 1)
+        minima = walk(
+            lambda _, w: (None, minimize(program, box, w, start, stock)), None, weights, 1
+        )
         return _level(take(minima, slice(1))), observed_ranges(minima.rows[:, :2], minima.success)
 
     if isinstance(starts, Array):
@@ -107,7 +109,9 @@ def epsilon(
 
         found = _level(walk(solve, None, (samples.point, usable), max(64 // program.n, 1)))
     else:
-        positions = plan.given_screen(jnp.where(usable[:, None], samples.weights, 1), floor).positions
+        positions = plan.given_screen(
+            jnp.where(usable[:, None], samples.weights, 1), floor
+        ).positions
         neighbours = _simplex.nearest_neighbours(shares, 2 * q)
         seeded = Screen(positions[: len(shares)], usable, neighbours, samples.point)
         if isinstance(starts, Array):
@@ -120,7 +124,9 @@ def epsilon(
     dominated = _epsilon.is_dominated(reached, rivals, trusted)
     value = jnp.where(dominated, jnp.inf, found.value)
     # Equal weights can also rest on an end of the front, which is a knee only for want of another.
-    at_end = (jnp.abs(reached[:, None] - table.f) <= precision(f.dtype).loose * ranges).all(2).any(1)
+    at_end = (
+        (jnp.abs(reached[:, None] - table.f) <= precision(f.dtype).loose * ranges).all(2).any(1)
+    )
     at_end &= found.minimum.tangent.still.all(1)
     value = jnp.where(at_end & ((value < jnp.inf) & ~at_end).any(), jnp.inf, value)
 
@@ -140,4 +146,7 @@ def winner(candidates: Candidates) -> Array:
     tied &= offset <= offset.min() + 10 * tolerance.loose
     f = candidates.minimum.rows[:, :q]
     total = jnp.where(tied, f.sum(1), jnp.inf)
-    return jnp.argmax(tied & (total <= total.min() + 10 * tolerance.tight * largest(jnp.where(tied[:, None], f, 0))))
+    return jnp.argmax(
+        tied
+        & (total <= total.min() + 10 * tolerance.tight * largest(jnp.where(tied[:, None], f, 0)))
+    )

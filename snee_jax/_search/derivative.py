@@ -38,8 +38,12 @@ class _Conditions(NamedTuple):
         around = survey(differentiable(self.program, weights, self.minimum))
         identity = jnp.eye(q, dtype=weights.dtype)
         slopes = around.slopes / self.steepness
-        rows = jnp.concatenate([slopes, -slopes, -identity, -around.normals[self.walls], 1 + 0 * identity[:1]])
-        gaps = jnp.concatenate([self.floor - weights, -around.margins[self.walls], weights.sum(keepdims=True) - 1])
+        rows = jnp.concatenate(
+            [slopes, -slopes, -identity, -around.normals[self.walls], 1 + 0 * identity[:1]]
+        )
+        gaps = jnp.concatenate(
+            [self.floor - weights, -around.margins[self.walls], weights.sum(keepdims=True) - 1]
+        )
         values = jnp.concatenate([around.logs - top, bottom - around.logs, gaps * self.steepness])
         multipliers = jnp.where(self.active, multipliers, 0)
         ends = jnp.stack([1 - multipliers[:q].sum(), multipliers[q : 2 * q].sum() - 1])
@@ -64,10 +68,16 @@ def knee_weights(
     # At an MCF of 1 all norms are tied, whichever of them the quadratic program needed.
     active = (multipliers > 0) | (is_log & (sample.value < 10 * precision(weights.dtype).loose))
     conditions = _Conditions(
-        *gate((program, floor), valid), sample.minimum, binding.walls, jnp.append(active, True), steepness
+        *gate((program, floor), valid),
+        sample.minimum,
+        binding.walls,
+        jnp.append(active, True),
+        steepness,
     )
     ends = jnp.stack([around.logs.max(), around.logs.min()])
     level = multipliers[2 * q : 3 * q].mean(keepdims=True)
     unknowns = jnp.concatenate([weights * steepness, ends, multipliers, level])
-    moved = implicit(_Conditions.residual, _Conditions.inverse, conditions, unknowns)[:q] / steepness
+    moved = (
+        implicit(_Conditions.residual, _Conditions.inverse, conditions, unknowns)[:q] / steepness
+    )
     return frozen(weights) + jnp.where(valid, moved - frozen(moved), 0)

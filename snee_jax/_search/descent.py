@@ -61,7 +61,9 @@ def new_lane(template: Sample, position: Array, running: Array) -> Lane:
         blocked=jnp.zeros(template.region.size, bool),
         retried=jnp.array(False),
         peeked=jnp.array(False),
-        binding=Binding(jnp.zeros(3 * q + walls, position.dtype), jnp.arange(walls, dtype=jnp.int32)),
+        binding=Binding(
+            jnp.zeros(3 * q + walls, position.dtype), jnp.arange(walls, dtype=jnp.int32)
+        ),
     )
 
 
@@ -79,7 +81,9 @@ def advance(lane: Lane, sample: Sample) -> Lane:
     best = select(accepted, sample, old)
 
     steepness = jnp.maximum(largest(best.landscape.slopes), 1)
-    metric = _bfgs(lane, sample, comparable & (length * steepness > 100 * tolerance.tight), steepness)
+    metric = _bfgs(
+        lane, sample, comparable & (length * steepness > 100 * tolerance.tight), steepness
+    )
     identity = jnp.eye(step.size, dtype=step.dtype) - 1 / step.size
     metric = jnp.where(first, identity / steepness**2 * 2, metric)
 
@@ -88,7 +92,9 @@ def advance(lane: Lane, sample: Sample) -> Lane:
     radius = jnp.where(fall > 0.3 * lane.gain, jnp.maximum(lane.radius, 2.5 * length), 0.7 * length)
     radius = jnp.where(accepted, radius, jnp.where(retry, length, 0.25 * length))
     radius = jnp.where(first, lane.radius, jnp.minimum(radius, 0.5))
-    blocked = jnp.where(accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed))
+    blocked = jnp.where(
+        accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed)
+    )
 
     here, there = old.landscape, sample.landscape
     log_error = jnp.where(retry & comparable, there.logs - here.logs - dot(here.slopes, step), 0)
@@ -140,7 +146,9 @@ def wall_gap(dtype: jnp.dtype) -> float:
 
 def _first_wall(old: Sample, step: Array, crossed: Array) -> Array:
     approach = -dot(old.landscape.normals, step)
-    when = jnp.where(crossed, positive_or(old.landscape.margins.clip(min=1e-30) / approach, 1e30), jnp.inf)
+    when = jnp.where(
+        crossed, positive_or(old.landscape.margins.clip(min=1e-30) / approach, 1e30), jnp.inf
+    )
     return crossed & (when <= 1.5 * jnp.min(when, initial=jnp.inf))
 
 
@@ -161,7 +169,9 @@ def _quadratic_step(
     q, logs = position.size, landscape.logs
     walls = jnp.arange(blocked.size, dtype=jnp.int32)
     if blocked.size > q:
-        walls = jax.lax.top_k(jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32"), q)[1]
+        walls = jax.lax.top_k(
+            jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32"), q
+        )[1]
     rows = _rows(landscape, walls)
     group = jnp.arange(len(rows)) // q
     same_end = (group < 2) & (group == group[:, None])

@@ -115,7 +115,11 @@ def search(
             sides = jax.vmap(lambda point: region(program, point))(minima.point)
             point = select(minima.success[:, None], minima.point, points)
             new = _Seen(
-                jax.vmap(_log_mcf)(minima), _signature(sides), point, minima.rows[:, :q], minima.success
+                jax.vmap(_log_mcf)(minima),
+                _signature(sides),
+                point,
+                minima.rows[:, :q],
+                minima.success,
             )
             return jax.tree.map(lambda all_, part: all_.at[rows].set(part), seen, new)
 
@@ -134,7 +138,10 @@ def search(
             best = moved.best
             row = (to_weights(best.position, floor), jnp.exp(best.value), best.minimum.rows[:, :q])
             history = History(
-                *(all_.at[state.count - passes].set(new) for all_, new in zip(state.history, row, strict=True))
+                *(
+                    all_.at[state.count - passes].set(new)
+                    for all_, new in zip(state.history, row, strict=True)
+                )
             )
             return moved._replace(running=moved.running & ~merged), merged, history
 
@@ -155,7 +162,9 @@ def search(
     )
     lanes = lanes_at(positions[order[0]], _repeat(start, width), jnp.ones(width, bool))
     rows = jnp.zeros((MAX_ITERATIONS, width, q), dtype)
-    first = _State(jnp.array(0), seen, lanes, jnp.zeros(width, bool), History(rows, rows[..., 0], rows))
+    first = _State(
+        jnp.array(0), seen, lanes, jnp.zeros(width, bool), History(rows, rows[..., 0], rows)
+    )
     last = jax.lax.while_loop(unfinished, step, first)
     iterations = last.count - passes
     ranges = observed_ranges(last.seen.f, last.seen.success)
@@ -185,7 +194,9 @@ def _pick_starts(seen: _Seen, screen: Screen, count: int) -> tuple[Array, Array]
     beaten = (rivals & (value[screen.neighbours] < value[:, None])).any(1)
     rank = value / (1 + value) + beaten
     rank = jnp.where(value < jnp.inf, rank, jnp.inf).astype(jnp.float32)
-    picks = jax.lax.top_k(-jnp.pad(rank, (0, max(count - rank.size, 0)), constant_values=jnp.inf), count)
+    picks = jax.lax.top_k(
+        -jnp.pad(rank, (0, max(count - rank.size, 0)), constant_values=jnp.inf), count
+    )
     return picks[1].clip(max=rank.size - 1), picks[0] > -jnp.inf
 
 

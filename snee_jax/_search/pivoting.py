@@ -26,7 +26,9 @@ def complementary(matrix: Array, offset: Array) -> Array:
     def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         tableau, basic, driven, _, count = carry
         column = tableau[:, driven]
-        blocks = jnp.where(basic, column < -tolerance.flat, (index == driven) & (column > tolerance.flat))
+        blocks = jnp.where(
+            basic, column < -tolerance.flat, (index == driven) & (column > tolerance.flat)
+        )
         # The driven multiplier's value at which each of these reaches zero.
         ratios = jnp.where(blocks, -tableau[:, -1] / column, jnp.inf)
         k = jnp.argmin(ratios)

@@ -2,7 +2,7 @@
 
 from .kkt import Response, kkt_solver
 from .minimize import Minimum, blank, cold_start, minimize
-from .model import Box, Point, linearize, make_box, measure
+from .model import Box, Point, lenience, linearize, make_box, measure
 from .newton import Tangent
 from .stock import Stock
 
@@ -16,6 +16,7 @@ __all__ = [
     "blank",
     "cold_start",
     "kkt_solver",
+    "lenience",
     "linearize",
     "make_box",
     "measure",

@@ -27,8 +27,7 @@ from .model import Box, Model, Point, linearize, measure
 
 _MAX_ITERATIONS = 200
 _MAX_HALVINGS = 24
-_STALE_DISTANCE = 1e4  # in lengths: time to measure the units again
-_HOPELESS_PENALTY = 1e12
+_STALE_DISTANCE = 1e3  # in lengths: time to measure the units again
 
 
 class _Frame(NamedTuple):
@@ -47,6 +46,7 @@ class InteriorState(NamedTuple):
     frame: _Frame
     slack: Array  # of the inequalities
     dual: Array  # of the inequalities, the lower bounds and the upper bounds
+    earlier_gaps: Array  # when μ was last lowered
     y: Array
     barrier: Array
     penalty: Array
@@ -62,24 +62,20 @@ class InteriorPoint(Solver):
     first: Array
     last: Array
 
-    def enter(self, x: Array) -> Array:
-        """A start strictly inside the bounds, and off any line of symmetry."""
-        box = self.box
-        room = 0.1 * self.first * box.reach(x)
-        margin = jnp.where(self.first < 1e-2, 1e-6 * room, room)
-        x = jnp.clip(x, box.lower + margin, box.upper - margin)
-        room = jnp.minimum(room, jnp.minimum(x - box.lower, box.upper - x))
-        return box.clip(x + 1e-2 * room * generic_direction(x))
-
     def init_state(self, point: Point, weights: Array) -> InteriorState:
-        one, slack = jnp.ones((), weights.dtype), jnp.ones_like(point.y)[: self.program.inequalities]
+        one, slack = (
+            jnp.ones((), weights.dtype),
+            jnp.ones_like(point.y)[: self.program.inequalities],
+        )
+        dual = jnp.ones_like(self._stack(slack, point.x, point.x))
         return InteriorState(
             running=jnp.array(True),
             status=jnp.int32(Status.NOT_CONVERGED),
             iter_num=jnp.array(0),
             frame=_Frame(point.x, jnp.ones_like(point.x), one, jnp.ones_like(point.y)),
             slack=slack,
-            dual=jnp.ones_like(self._stack(slack, point.x, point.x)),
+            dual=dual,
+            earlier_gaps=0 * dual,
             y=point.y,
             barrier=self.first * one,
             penalty=10 * one,
@@ -104,7 +100,7 @@ class InteriorPoint(Solver):
         violation = model.c / frame.rows + self._pad(state.slack)
 
         # The linear term stops a variable that only the barrier sees from running away.
-        far = 100 * jnp.maximum(self._gaps(frame.origin, state.slack, frame)[1], 1)
+        far = 3 * jnp.maximum(self._gaps(frame.origin, state.slack, frame)[1], 1)
         push = jnp.where(present, mu / gaps - mu / far, 0)
         spring = dual / gaps
         smoothing = 3 * tolerance.root
@@ -122,7 +118,7 @@ class InteriorPoint(Solver):
         y = grip * (dot(normals, du) + target)
         d_gaps = self._stack((push[:count] - y[:count]) / spring[:count], du, -du)
         d_gaps = jnp.where(present, d_gaps, 0)
-        d_dual = push - dual - spring * d_gaps
+        d_dual = mu / gaps - dual - spring * d_gaps
         d_violation = dot(normals, du) + self._pad(d_gaps[:count])
         slope = dot(gradient, du) - dot(push, d_gaps)
         slope += rho * dot(violation, d_violation) / penalty(violation)
@@ -165,6 +161,11 @@ class InteriorPoint(Solver):
             attempt, correction if program.m else None, longest, slope, noise, (x, state.slack, y)
         )
 
+        # A nudge off any line of symmetry, on which the iterates would stay and find a saddle.
+        room = jnp.minimum(frame.length, jnp.minimum(new_x - box.lower, box.upper - new_x))
+        new_x += jnp.where(
+            (state.iter_num == 0) & (largest(hessian, 0) > 0), 1e-2 * mu * room, 0
+        ) * generic_direction(x)
         gaps = self._gaps(new_x, slack, frame)[1]
         dual = dual + _to_boundary(dual, d_dual, keep) * d_dual
         dual = jnp.clip(dual, 1e-8 * mu / gaps, 1e8 * mu / gaps)
@@ -173,12 +174,15 @@ class InteriorPoint(Solver):
         feasible = largest(violation) <= jnp.maximum(10 * mu, 10 * smoothing)
         convex = shift <= 30 * tolerance.root * rho
         centred = (feasible & convex & (-slope <= jnp.maximum(10 * mu, noise))) | (step == 0)
-        finished = centred & (mu <= self.last)
+        finished = (centred & (mu <= self.last)) | ~jnp.isfinite(slope)
         lowered = jnp.maximum(self.last, jnp.minimum(0.1 * mu, mu**1.5))
         status = jnp.select(
             [
-                ~jnp.isfinite(slope),
-                ~feasible & ((rho > _HOPELESS_PENALTY) | finished),
+                ~(
+                    jnp.isfinite(hessian).all()
+                    & jnp.isfinite(gradient + dot(violation, normals)).all()
+                ),
+                ~feasible & ((rho > 10 / tolerance.flat) | finished),
                 finished,
                 distance > _STALE_DISTANCE,
             ],
@@ -193,6 +197,7 @@ class InteriorPoint(Solver):
                 iter_num=state.iter_num + 1,
                 slack=slack,
                 dual=dual,
+                earlier_gaps=jnp.where(centred & ~finished, gaps, state.earlier_gaps),
                 y=y_kept,
                 barrier=jnp.where(centred, lowered, mu),
                 penalty=jnp.maximum(jnp.maximum(rho / 2, 1), 10 * norm(y)),
@@ -201,9 +206,11 @@ class InteriorPoint(Solver):
         )
 
     def identify(self, point: Point, state: InteriorState) -> Point:
-        """Guesses the active set: where the multiplier outweighs the slack."""
+        """Guesses the active set: where the dual outweighs the gap, or the gap shrinks with μ."""
         present, gaps = self._gaps(point.x, state.slack, state.frame)
-        active = jnp.where(present & (state.dual > gaps), state.dual, 0)
+        active = jnp.where(
+            present & (gaps < jnp.maximum(state.dual, 0.3 * state.earlier_gaps)), state.dual, 0
+        )
         count = self.program.inequalities
         y = jnp.where(self.program.is_equality | (self._pad(active[:count]) > 0), point.y, 0)
         low, high = self._sides(active)
@@ -240,7 +247,9 @@ class InteriorPoint(Solver):
         return present, jnp.where(present, self._stack(slack, low, high), 1)
 
     def _stack(self, inequalities: Array, lower: Array, upper: Array) -> Array:
-        return jnp.concatenate([inequalities, lower, upper]) if self.program.bounded else inequalities
+        return (
+            jnp.concatenate([inequalities, lower, upper]) if self.program.bounded else inequalities
+        )
 
     def _sides(self, stacked: Array) -> tuple[Array, Array]:
         if not self.program.bounded:
@@ -250,6 +259,15 @@ class InteriorPoint(Solver):
 
     def _pad(self, inequalities: Array) -> Array:
         return jnp.pad(inequalities, (0, self.program.equalities))
+
+
+def step_inside(program: Program, box: Box, x: Array, share: Array) -> Array:
+    """Moves x this share of its reach off the bounds, or less if the functions overflow there."""
+    if not program.bounded:
+        return x
+    margins = share * jnp.array([[1], [1e-3], [1e-6], [1e-9]], x.dtype) * box.reach(x)
+    trials = box.clip(jnp.clip(x, box.lower + margins, box.upper - margins))
+    return trials[jnp.argmax(jnp.isfinite(jax.vmap(program)(trials)).all(1))]
 
 
 def on_bounds(box: Box, point: Point) -> Point:
@@ -271,8 +289,10 @@ def _convexify(matrix: Array, last_shift: Array) -> tuple[Array, Array]:
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         shift = carry[2]
         resumed = jnp.where(last_shift > least, last_shift / 3, 1e-4)
-        return factorize(matrix + shift * identity), shift, jnp.where(
-            shift > least, 6 * shift, jnp.maximum(resumed, 6 * least)
+        return (
+            factorize(matrix + shift * identity),
+            shift,
+            jnp.where(shift > least, 6 * shift, jnp.maximum(resumed, 6 * least)),
         )
 
     def indefinite(carry: tuple[Array, Array, Array]) -> Array:

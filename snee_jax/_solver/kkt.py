@@ -37,17 +37,18 @@ class Response(NamedTuple):
 
 
 def kkt_solver(
-    model: Model, units: Units, active: Array, held: Array, y: Array
+    model: Model, units: Units, active: Array, held: Array, y: Array, extra: Array
 ) -> Callable[[Array, Array], Response]:
     """Returns solve(r, c), with H dx + Aᵀ dy = −r and A dx = −c over the active rows of A.
 
-    Held variables and inactive multipliers do not move.
+    Held variables and inactive multipliers do not move. `extra` adds to the damping.
     """
     tolerance = precision(y.dtype)
     length = jnp.where(held, 0, units.length)[:, None]
     stiffness = jnp.where(held, 0, units.stiffness * units.length * units.length)
     unit = positive_or(largest(stiffness), 1)
     damping = (tolerance.flat * positive_or(stiffness / unit, 1))[:, None]
+    damping += extra[:, None] * (length / unit) * length
 
     def scaled(columns: Array) -> Array:
         return jnp.where(held[:, None], 0, columns * length / unit)
@@ -81,14 +82,20 @@ def kkt_solver(
         def solve_free(r: Array, c: Array) -> Response:
             u = solve_factored(factor, -scaled(r))
             correction = solve_factored(factor, damping * u)
-            return Response(length * (u + correction), c, is_flat(u, correction), is_definite(factor))
+            return Response(
+                length * (u + correction), c, is_flat(u, correction), is_definite(factor)
+            )
 
         return solve_free
 
     row_norms = positive_or(norm(model.normals * units.length), 1)[:, None]
     rows = jnp.where(active[:, None] & ~held, model.normals * units.length / row_norms, 0)
     pull = jnp.abs(y) * row_norms[:, 0]
-    basis, mix = row_basis(rows, 1e-2 + pull / positive_or(largest(pull), 1))
+    # Of dependent rows, keep those just added, and then those that pull hardest.
+    priority = jnp.where(
+        jnp.abs(y) <= tolerance.tiny, 10, 1e-2 + pull / positive_or(largest(pull), 1)
+    )
+    basis, mix = row_basis(rows, priority)
 
     def project(columns: Array) -> Array:
         return columns - dot(basis.T, dot(basis, columns))

@@ -10,7 +10,7 @@ from .._arrays import generic_direction, largest, positive_or, precision, select
 from .._linalg import dot
 from .._program import Program
 from .._status import Status
-from .interior import InteriorPoint, on_bounds
+from .interior import InteriorPoint, on_bounds, step_inside
 from .model import Box, Point
 from .newton import ActiveSetNewton, NewtonState, Tangent
 from .stock import Stock, lbfgs
@@ -48,7 +48,7 @@ def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:
 
 def blank(program: Program, box: Box, point: Point) -> Minimum:
     """A placeholder with the shapes of a result."""
-    state = ActiveSetNewton(program, box, jnp.array(False)).init_state(point, program.units)
+    state = ActiveSetNewton(program, box).init_state(point, program.units)
     return Minimum(point, state.rows, state.tangent, jnp.int32(Status.NOT_CONVERGED))
 
 
@@ -71,11 +71,13 @@ def minimize(
         travel = largest((anchor.x - start.x) / box.typical)
         runaway = ~(travel < _RUNAWAY)
 
-        solver = ActiveSetNewton(program, box, keep_weak=stage > 2)
+        solver = ActiveSetNewton(program, box, keep_weak=stage > 2, lenient=rescue)
         point, newton = solver.run(guess, weights, needed=~runaway)
-        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < 3)
+        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < 6)
         escaped, x = when(
-            doubtful, lambda: _probe(program, box, weights, point, newton), (doubtful & False, point.x)
+            doubtful,
+            lambda: _probe(program, box, weights, point, newton),
+            (doubtful & False, point.x),
         )
         converged = newton.converged & ~escaped
 
@@ -101,9 +103,14 @@ def minimize(
     running = needed & (fault != Status.INVALID_INPUT)
     first = _Round(running, zero, zero, nothing.status, start, start, nothing)
     result = jax.lax.while_loop(lambda state: state.running, run_round, first).result
+    # A value can fall without limit while x stays finite, as log x does at its bound.
+    x, _, z = result.point
+    x = jnp.where(z < 0, program.lower, jnp.where(z > 0, program.upper, x))
+    sunk = dot(weights, program.objectives(x)) < -(float(jnp.finfo(x.dtype).max) ** 0.9)
+    status = jnp.where(sunk, Status.UNBOUNDED, result.status)
     # An infeasible problem also spoils `normalize`, and is the cause worth naming.
-    overrule = (fault != Status.SUCCESS) & (result.status != Status.INFEASIBLE)
-    return result._replace(status=jnp.where(overrule, fault, result.status))
+    overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
+    return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
 
 
 def _descend(
@@ -116,14 +123,22 @@ def _descend(
     levels = jnp.array([1e-1, 1e-3, 1e-6, 1e-10], dtype).clip(min=10 * precision(dtype).eps)
     interior = InteriorPoint(program, box, levels[state.stage % 3], levels[state.stage % 3 + 1])
 
+    def inside() -> Array:
+        # A later stage starts inside already, and should stay as close as it has come.
+        share = jnp.where(state.stage % 3 == 0, 1e-2, precision(dtype).roundoff).astype(dtype)
+        # A start without derivatives is often a kink, as zero is of a norm.
+        x = state.anchor.x
+        aside = (state.verdict == Status.NOT_FINITE) * 1e-3 * box.reach(x) * generic_direction(x)
+        return step_inside(program, box, box.clip(x + aside.astype(dtype)), share)
+
     def run_interior() -> tuple[Array, Point, Point]:
         y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
-        entry = state.anchor._replace(x=interior.enter(state.anchor.x), y=y)
+        entry = state.anchor._replace(x=inside(), y=y)
         point, final = interior.run(entry, weights, needed=needed)
         return final.status, point, interior.identify(point, final)
 
     def run_stock() -> tuple[Array, Point, Point]:
-        entry = interior.enter(state.anchor.x)
+        entry = inside()
         x = (lbfgs if stock is None else stock.descend)(program, box, weights, entry)
         finite = jnp.isfinite(x).all() & jnp.isfinite(program(x)).all()
         point = cold_start(program, box, jnp.where(finite, x, entry))
@@ -143,7 +158,9 @@ def _probe(
     trials = box.clip(point.x + jnp.stack([step, -step]))
     rows = jax.vmap(program)(trials)
     coefficients = jnp.concatenate([weights, point.y])
-    noise = 100 * precision(weights.dtype).roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
+    noise = (
+        100 * precision(weights.dtype).roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
+    )
     allowed = (program.is_equality | (point.y > 0) | (rows[:, program.q :] <= 0)).all(1)
     gain = jnp.where(allowed, dot(state.rows - rows, coefficients), 0)
     return gain.max() > noise + precision(weights.dtype).flat * state.energy, trials[gain.argmax()]

@@ -45,14 +45,14 @@ class Box(NamedTuple):
 def make_box(program: Program) -> Box:
     lower, upper = program.inner_bounds()
     x = jnp.clip(program.x0, program.lower, program.upper)
-    # A start at zero says nothing about units; the distance to a bound or constraint does.
+    # A start at zero says nothing about units, but a bound or a constraint close by does. A far
+    # one may stand for infinity, and a guess that is too small is corrected as x grows.
     distances = jnp.abs(jnp.stack([program.lower, program.upper]))
     if program.m:
-        values, jacobian = value_and_jacobian(lambda x: program(x)[program.q :], x.clip(lower, upper))
+        values, jacobian = value_and_jacobian(lambda x: program(x)[program.q :], x)
         sizes = jnp.abs(values) + dot(jnp.abs(jacobian), jnp.abs(x))
         distances = jnp.concatenate([distances, sizes[:, None] / jnp.abs(jacobian)])
-        distances = jnp.where(distances > 1e3 * (x.clip(lower, upper) - x), distances, 0)
-    nearest = positive_or(positive_or(distances, jnp.inf).min(0), 1)
+    nearest = jnp.minimum(positive_or(distances, 1).min(0), 1)
     width = jnp.minimum(positive_or(program.upper - program.lower, 0), 100 * jnp.abs(x))
     return Box(lower, upper, positive_or(jnp.maximum(jnp.abs(x), width), nearest))
 
@@ -107,7 +107,9 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
     )
 
 
-def _drop_gradient(primal: tuple[Array, Array], tangent: tuple[Array, Array]) -> tuple[Array, tuple]:
+def _drop_gradient(
+    primal: tuple[Array, Array], tangent: tuple[Array, Array]
+) -> tuple[Array, tuple]:
     return primal[0], tangent
 
 
@@ -120,6 +122,19 @@ def _row_norms(curve: Callable[[Array], Array], x: Array) -> Array:
     logs = jnp.log(positive_or(norms, 1))
     mean = logs.sum() / jnp.maximum((norms > 0).sum(), 1).astype(x.dtype)
     return jnp.where(norms > 0, jnp.exp(logs - jnp.clip(logs - mean, -1.5, 1.5)), 0)
+
+
+def lenience(model: Model, residual: Array, reach: Array) -> Array:
+    """Curvature to add to each variable, in proportion to the distance from stationarity.
+
+    Where the minimisers form a curve, as those of (x·y − 1)² do, the Hessian beside it is
+    indefinite by that much.
+    """
+    coupled = (
+        model.curvature * reach if model.hessian is None else dot(jnp.abs(model.hessian), reach)
+    )
+    distance = largest(positive_or(residual / (coupled + model.force), 0))
+    return jnp.minimum(100 * distance, 1e-2) * positive_or(coupled / reach, 0)
 
 
 class Units(NamedTuple):
@@ -135,10 +150,11 @@ def measure(model: Model, reach: Array, earlier_energy: Array | float = 0.0) -> 
     present = largest(positive_or(model.force * slide, 0))
     energy = jnp.maximum(earlier_energy, present)
     # At one objective's own minimum every force vanishes, and only the way there gives a scale.
-    floor = precision(reach.dtype).root * energy
+    root = precision(reach.dtype).root
+    floor = root * energy
 
     def distance(work: Array) -> Array:
         return jnp.minimum(positive_or(jnp.sqrt(work) / jnp.sqrt(stiffness), jnp.inf), reach)
 
-    resolution = jnp.minimum(slide + distance(floor), reach)
+    resolution = slide + jnp.minimum(distance(floor), root**0.5 * reach)
     return Units(stiffness, energy, distance(present + floor), resolution)

@@ -17,7 +17,7 @@ from .._linalg import dot
 from .._program import Program
 from .base import OptStep, Solver
 from .kkt import Response, kkt_solver
-from .model import Box, Model, Point, Units, linearize, measure
+from .model import Box, Model, Point, Units, lenience, linearize, measure
 
 _MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes half of these
 _MAX_SETBACKS = 12
@@ -50,7 +50,8 @@ class ActiveSetNewton(Solver):
     box: Box
     # Keeping constraints with zero multipliers active hides negative curvature across them. That
     # is right only where a descent method has arrived at them, as with x·y on x, y >= 0.
-    keep_weak: Array
+    keep_weak: Array | bool = False
+    lenient: Array | bool = False
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
         q, dtype = weights.size, weights.dtype
@@ -84,7 +85,10 @@ class ActiveSetNewton(Solver):
         gradient = dot(weights, model.gradients) + dot(y, model.normals)
         r = jnp.column_stack([gradient, model.gradients.T])
         c = jnp.pad(model.c[:, None], ((0, 0), (0, program.q)))
-        response = kkt_solver(model, units, active, held, y)(r, c)
+        extra = jnp.where(
+            self.lenient, lenience(model, jnp.where(held, 0, jnp.abs(gradient)), reach), 0
+        )
+        response = kkt_solver(model, units, active, held, y, extra)(r, c)
         dz = jnp.zeros_like(r)
         if program.bounded:
             pushed = r + _curve_columns(model, response.dx) + dot(model.normals.T, response.dy)
@@ -95,25 +99,33 @@ class ActiveSetNewton(Solver):
         settled = ((new.y != 0) | program.is_equality) == active
         settled = settled.all() & (jnp.sign(new.z) == jnp.sign(z)).all()
 
-        violation = jnp.where(active, model.c, 0)
+        def infeasibility(c: Array) -> Array:
+            noise = tolerance.roundoff * dot(slopes, jnp.abs(x))
+            return _excess(jnp.where(active, c, 0), noise, dot(slopes, units.resolution))
+
+        violation = infeasibility(model.c)
+        consistent = infeasibility(model.c + dot(model.normals, dx)) <= tolerance.tight
         error = jnp.maximum(
-            _excess(dx, tolerance.roundoff * jnp.abs(x), units.resolution),
-            infeasibility := _excess(
-                violation, tolerance.roundoff * dot(slopes, jnp.abs(x)), dot(slopes, units.resolution)
-            ),
+            _excess(dx, tolerance.roundoff * jnp.abs(x), units.resolution), violation
         )
         residual = jnp.where(held, 0, jnp.abs(gradient + dot(response.dy[:, 0], model.normals)))
-        at_roundoff = (residual <= model.noise).all() & (infeasibility <= tolerance.tight)
+        # Through the multipliers, one variable's round-off reaches all that share a constraint.
+        links = jnp.where(active[:, None] & ~held, slopes * units.length, 0)
+        y_noise = dot(links, model.noise * units.length) / (links**2).sum(1)
+        noise = model.noise + dot(positive_or(y_noise, 0), slopes)
+        at_roundoff = (residual <= noise).all() & (violation <= tolerance.tight)
         stalled = error > 0.9 * state.error
         small = at_roundoff | (error <= jnp.where(stalled, tolerance.loose, tolerance.tight))
         # Beside a singularity, as of x log x, steps are short although the gradient is not.
         work = largest(jnp.where(held, 0, model.force * reach)) + units.energy
-        balanced = (residual <= model.noise + 10 * tolerance.loose * work / reach).all()
+        balanced = (residual <= noise + 10 * tolerance.loose * work / reach).all()
         sliding = response.flat[0] & (jnp.abs(dx) > box.typical).any()
         sound = response.ok & jnp.isfinite(error) & jnp.isfinite(model.f).all()
-        converged = sound & settled & small & balanced & ~sliding
+        converged = sound & settled & consistent & small & balanced & ~sliding
 
-        setbacks = state.setbacks + (stalled | ~settled)
+        # Away from such a singularity the steps start tiny and grow, which is progress.
+        escaping = (error > 1.5 * state.error) & (error < 0.5)
+        setbacks = state.setbacks + ((stalled & ~escaping) | ~settled)
         trusted = (error < 1e-3) | self._lowers_lagrangian(model, weights, point, new.x, gradient)
         running = sound & ~converged & trusted & ~(sliding & settled)
         running &= (setbacks <= _MAX_SETBACKS) & (state.iter_num < _MAX_ITERATIONS)
@@ -140,12 +152,12 @@ class ActiveSetNewton(Solver):
         self, old: Point, new: Point, model: Model, active: Array, x_margin: Array, c_margin: Array
     ) -> Point:
         box, marker = self.box, precision(old.x.dtype).tiny
-        weak = jnp.where(self.keep_weak, -1, 1) * 4 * model.noise
-
         predicted = model.c + dot(model.normals, new.x - old.x)
-        pulls = (new.y[:, None] * jnp.abs(model.normals) > weak).any(1) & (model.normals != 0).any(1)
-        pulls &= (new.y[:, None] * jnp.abs(model.normals) >= -jnp.abs(weak)).all(1)
-        stays = active & pulls & (predicted >= -c_margin)
+        # A dependent row that turns out slack has spoilt the other multipliers: release it alone.
+        spare = active & (predicted < -c_margin) & ~self.program.is_equality
+        weak = jnp.where(spare.any(), -jnp.inf, jnp.where(self.keep_weak, -4, 4) * model.noise)
+        pull = new.y[:, None] * jnp.abs(model.normals)
+        stays = active & ~spare & (pull > weak).any(1) & (pull >= -jnp.abs(weak)).all(1)
         y = jnp.where(stays, jnp.maximum(new.y, marker), (predicted > c_margin) * marker)
         y = jnp.where(self.program.is_equality, new.y, y).astype(old.y.dtype)
         if not self.program.bounded:
@@ -162,7 +174,10 @@ class ActiveSetNewton(Solver):
         self, model: Model, weights: Array, point: Point, x: Array, gradient: Array
     ) -> Array:
         """Whether the step to x does about as well as the quadratic model promised."""
-        coefficients, rows = jnp.concatenate([weights, point.y]), jnp.concatenate([model.f, model.c])
+        coefficients, rows = (
+            jnp.concatenate([weights, point.y]),
+            jnp.concatenate([model.f, model.c]),
+        )
         step = x - point.x
         allowed = dot(gradient, step) + 0.9 * jnp.abs(dot(step, model.curve(step)))
         sizes = dot(jnp.abs(coefficients), jnp.abs(rows)) + dot(model.force, jnp.abs(step))

@@ -85,9 +85,11 @@ def _inside(box: Box, x: Array) -> Array:
 
 
 def _run(make: Any, fun: Any, program: Program, box: Box, x: Array, unravel: Any) -> Any:
-    solver = make(fun=fun) if "fun" in inspect.signature(make).parameters or isinstance(
-        make, functools.partial
-    ) else make(fun)
+    solver = (
+        make(fun=fun)
+        if "fun" in inspect.signature(make).parameters or isinstance(make, functools.partial)
+        else make(fun)
+    )
     if not isinstance(solver, jaxopt.base.IterativeSolver):
         raise TypeError(f"`solver` must be an iterative jaxopt solver, not {solver!r}.")
     parameters = inspect.signature(solver.init_state).parameters

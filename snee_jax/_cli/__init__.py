@@ -1,0 +1,165 @@
+"""The `snee-jax` command."""
+
+import io
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import problems
+from .._front import pareto_front
+from .._knee import find_knee, find_knees
+from .._normalize import normalize
+from .._problem import Problem
+from .._results import Knee
+from .._subfront import subfront
+from . import arguments, output
+from .load import load, locate
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 1 after a numerical failure and 2 after a mistake."""
+    options = arguments.parser().parse_args(argv)
+    if options.command == "list":
+        print("\n".join(problems.names()))
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            return _run(options)
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        place = locate(error, options.problem)
+        if place is None and not isinstance(error, ValueError | TypeError | OSError):
+            raise
+        reason = (str(error).strip().splitlines() or [""])[0]
+        _say(f"error: {place}: {type(error).__name__}: {reason}" if place else f"error: {reason}")
+        return 2
+
+
+def _say(message: str) -> None:
+    print(f"snee-jax: {message}", file=sys.stderr)
+
+
+def _run(options: Namespace) -> int:
+    prints_csv = options.csv == Path("-")
+    _check_outputs(options, prints_csv)
+    _configure_jax(cache=not options.no_cache)
+    problem = load(options.problem, options.option)
+    _announce_compiling()
+    if options.normalize:
+        problem = normalize(problem)
+    result, knee = _compute(problem, options)
+
+    found = bool(result) if isinstance(result, list) else np.any(getattr(result, "success", True))
+    found = found and not getattr(result, "empty", False)
+    files = {}
+    if found and options.csv and not prints_csv:
+        files[options.csv] = output.encode_csv(output.to_csv(problem, result))
+    if found and options.plot:
+        files[options.plot] = _picture(problem, result, knee, options)
+    for path, content in files.items():
+        output.write_whole(path, content)
+
+    if options.json:
+        sys.stdout.write(output.to_json(problem, result))
+    elif prints_csv:
+        sys.stdout.write(output.to_csv(problem, result).replace("\r\n", "\n") if found else "")
+    else:
+        print(*(result if isinstance(result, list) else [result]), sep="\n\n")
+    return 0 if found else 1
+
+
+def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
+    """The result, and the knee behind it."""
+    form = {"scalarization": options.scalarization}
+    progress = None if sys.stderr.isatty() else False
+    if options.command == "front":
+        return pareto_front(problem, options.divisions, progress=progress, **form), None
+
+    search = {"method": options.method, "starts": options.start, "min_weight": options.min_weight}
+    if options.command == "knee":
+        if options.all:
+            knees = find_knees(problem, **search, **form)
+            return knees, knees[0] if knees else None
+        return (knee := find_knee(problem, **search, **form)), knee
+
+    front = pareto_front(problem, options.divisions, progress=progress, **form)
+    best = None if options.center else find_knee(problem, **search, **form)
+    if best is not None and not best.success:
+        return best, best
+    shape = {"shape": options.shape, "size": options.size, "combine": options.combine}
+    return subfront(problem, options.center or best, front=front, **shape), best
+
+
+def _check_outputs(options: Namespace, prints_csv: bool) -> None:
+    """Before the work, which may be long."""
+    if prints_csv and options.json:
+        raise ValueError("--json and --csv would both be printed. Give --csv a file.")
+    if options.csv and not prints_csv:
+        output.check_writable(options.csv)
+    if options.plot:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        output.check_writable(options.plot)
+        if options.plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(
+                f"--plot needs a name such as FILE.png or FILE.pdf, not {options.plot}."
+            )
+
+
+def _picture(problem: Problem, result: Any, knee: Knee | None, options: Namespace) -> bytes:
+    import matplotlib
+
+    matplotlib.use("agg")
+    from .. import plot
+
+    if options.command == "knee":
+        figure = plot.overview(problem, knee)
+    elif options.command == "front":
+        figure = plot.objective_space(problem, front=result)
+    elif knee is None:
+        figure = plot.objective_space(problem, subfront=result)
+    else:
+        figure = plot.overview(problem, knee, subfront=result, size=options.size)
+    content = io.BytesIO()
+    figure.savefig(content, format=options.plot.suffix[1:].lower(), dpi=150)
+    return content.getvalue()
+
+
+def _configure_jax(cache: bool) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update(
+        "jax_enable_compilation_cache", cache and jax.config.jax_enable_compilation_cache
+    )
+    if cache and jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snee-jax")
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # without a cache the command is only slower
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _announce_compiling() -> None:
+    """Speaks when JAX starts to work, so that a mistake in the arguments is the only line."""
+    announced = False
+
+    def listen(event: str, *_: Any, **__: Any) -> None:
+        nonlocal announced
+        if event.startswith("/jax/core/compile/") and not announced:
+            announced = True
+            _say("compiling, which takes a few seconds")
+
+    jax.monitoring.register_scalar_listener(listen)
