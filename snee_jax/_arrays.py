@@ -48,12 +48,19 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed: Array) -> T:
+    """`lax.while_loop` for a carry that is batched whenever `needed` is.
+
+    Left to find that out itself, `vmap` traces nested loops an exponential number of times.
+    """
+    start = jax.tree.map(lambda leaf: jax.lax.select(needed, leaf, leaf), start)
+    return jax.lax.while_loop(running, step, start)
+
+
 def when(condition: Array, compute: Callable[[], T], default: T) -> T:
     """`lax.cond` that still skips the work under `vmap`, if no element needs it."""
-    loop = jax.lax.while_loop(
-        lambda carry: carry[0], lambda _: (jnp.array(False), compute()), (condition, default)
-    )
-    return loop[1]
+    first = (condition, default)
+    return loop(lambda carry: carry[0], lambda _: (np.False_, compute()), first, condition)[1]
 
 
 def largest(values: Array, axis: int | None = None) -> Array:

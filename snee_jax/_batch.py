@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from . import _inputs, _normalize
 from ._arrays import PyTree, is_traced
 from ._chunks import in_blocks
+from ._compile import compiled
 from ._knee import Options, best_knee, read_options
 from ._problem import Problem, describe, with_leaves
 from ._results import Knee, warn_of_failures
@@ -110,7 +111,7 @@ def _distribute(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
     )
 
 
-@jax.jit(static_argnums=(2, 3, 4))
+@compiled("mesh", "options", "normalize")
 def _search_block(shared: Any, block: Any, mesh: Mesh, options: Options, normalize: bool) -> Knee:
     def search(shared: Any, row: tuple[Any, ...]) -> Knee:
         problem, given, floor = shared

@@ -14,6 +14,7 @@ from jax import Array
 from . import _inputs
 from ._arrays import is_traced, precision
 from ._chunks import walk
+from ._compile import compiled
 from ._implicit import ActiveSet, Smooth, differentiable, frozen
 from ._normalize import Payoff
 from ._problem import Problem, describe
@@ -58,7 +59,7 @@ def solve_epsilon(
     return solution
 
 
-@jax.jit(static_argnames=("objective", "starts"))
+@compiled("objective", "starts")
 def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int | None) -> Solution:
     program = flatten(problem)
     scaled = limits.reshape(-1) / jnp.delete(program.units, objective)

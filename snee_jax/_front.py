@@ -10,6 +10,7 @@ from jax import Array
 from . import _epsilon, _inputs, _simplex
 from ._arrays import is_traced, select, take
 from ._chunks import in_blocks, walk
+from ._compile import compiled, is_eager
 from ._implicit import differentiable, frozen
 from ._normalize import Payoff, observed_ranges, payoff_table, warn_of_units
 from ._problem import Problem, describe
@@ -50,7 +51,7 @@ def pareto_front(
     scalarization = _inputs.read_choice(scalarization, SCALARIZATIONS, "scalarization")
     stock = read_stock(solver, scalarization)
     divisions = _read_divisions(divisions, q, scalarization)
-    progress = False if is_traced(problem) else progress
+    progress = progress if is_eager() else False
     if scalarization == "weighted":
         weights = _simplex.lattice(q, divisions).astype(dtype)
         front = _map_rows(lambda rows: _weighted(problem, rows, stock), weights, progress)
@@ -102,7 +103,7 @@ def _map_rows(compute: Any, rows: np.ndarray, progress: bool | None) -> Any:
     return jax.device_put(in_blocks(compute, rows, size, progress))
 
 
-@jax.jit(static_argnames="stock")
+@compiled("stock")
 def _weighted(problem: Problem, weights: Array, stock: Stock | None) -> Front:
     return solve_rows(flatten(problem), weights, stock, problem.names)
 
@@ -124,19 +125,19 @@ def solve_rows(
     return walk(solve, start, weights, int(np.clip(2048 // program.n**2, 1, 128)))
 
 
-@jax.jit
+@compiled()
 def _ends(problem: Problem) -> tuple[Payoff, _epsilon.Samples]:
     program = flatten(problem)
     table = payoff_table(program, None, default_count(program))
     return table, _epsilon.sample_ends(program, table)
 
 
-@jax.jit
+@compiled()
 def _limited(problem: Problem, table: Payoff, shares: Array) -> _epsilon.Samples:
     return _epsilon.sample_grid(flatten(problem), table, shares)
 
 
-@jax.jit
+@compiled()
 def _join(problem: Problem, ends: _epsilon.Samples, inner: _epsilon.Samples) -> Front:
     program = flatten(problem)
     # With two objectives this order runs along the front.

@@ -10,6 +10,7 @@ from jax import Array
 
 from . import _inputs
 from ._arrays import is_traced, precision, take
+from ._compile import compiled, is_eager
 from ._front import SCALARIZATIONS, read_stock
 from ._implicit import differentiable, frozen
 from ._normalize import observed_ranges, warn_of_units
@@ -122,7 +123,7 @@ def read_options(
     floor = _inputs.numeric(min_weight, "min_weight", dtype)
     if floor.ndim or not (is_traced(floor) or 0 <= float(floor) <= 1 / q + 1e-7):
         raise ValueError(f"`min_weight` must be one number from 0 to 1/{q}, not {min_weight}.")
-    wants_ranges = q == 2 and problem.scale is None and not is_traced(problem)
+    wants_ranges = q == 2 and problem.scale is None and is_eager()
     return (
         Options(count, scalarization, read_stock(solver, scalarization), wants_ranges),
         given,
@@ -156,7 +157,7 @@ def _candidates(
     )
 
 
-@jax.jit(static_argnames="options")
+@compiled("options")
 def best_knee(
     problem: Problem, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
@@ -166,7 +167,7 @@ def best_knee(
     return _finish(program, floor, best, problem.names, options), ranges
 
 
-@jax.jit(static_argnames="options")
+@compiled("options")
 def _all_knees(
     problem: Problem, given: Array | None, floor: Array, options: Options
 ) -> tuple[Any, ...]:
@@ -218,7 +219,7 @@ def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[st
     )
 
 
-@jax.jit(static_argnames="stock")
+@compiled("stock")
 def _trial(problem: Problem, weights: Array, stock: Stock | None) -> Knee:
     program = flatten(problem)
     return _knee_at(program, weights, from_start(program, weights, stock), problem.names)

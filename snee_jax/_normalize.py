@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ._arrays import generic_direction, is_traced, positive_or, precision, select, take
+from ._compile import compiled
 from ._implicit import differentiable, frozen
 from ._linalg import dot
 from ._problem import Problem, describe, with_leaves
@@ -54,7 +55,7 @@ def _explain(names: tuple[str, ...], statuses: np.ndarray, has_range: np.ndarray
         )
 
 
-@jax.jit(static_argnames="stock")
+@compiled("stock")
 def _ranges(problem: Problem, stock: Stock | None) -> tuple[Array, Array, Array]:
     program = flatten(with_leaves(problem, scale=None))
     table = payoff_table(program, stock, default_count(program) if program.bounded else 1)

@@ -8,6 +8,7 @@ from jax import Array
 
 from . import _inputs
 from ._arrays import largest, positive_or
+from ._compile import compiled
 from ._implicit import Smooth, differentiable, frozen, gate
 from ._linalg import norm
 from ._problem import Problem, describe
@@ -45,7 +46,7 @@ def _eager_or_traced(problem: Problem, weights: Any, solver: Any) -> Sensitivity
     return compiled_sensitivity(problem, weights, read_solver(solver))
 
 
-@jax.jit(static_argnames="stock")
+@compiled("stock")
 def compiled_sensitivity(problem: Problem, weights: Array, stock: Stock | None) -> Sensitivity:
     program = flatten(problem)
     minimum = from_start(program, weights, stock)

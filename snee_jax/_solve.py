@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from . import _inputs
+from ._compile import compiled
 from ._implicit import Smooth, differentiable, frozen
 from ._problem import Problem, describe
 from ._program import Program, flatten
@@ -33,7 +33,7 @@ def read_solver(solver: Any) -> Stock | None:
     return None if solver is None else Stock(solver)
 
 
-@jax.jit(static_argnames="stock")
+@compiled("stock")
 def _solve(problem: Problem, weights: Array, stock: Stock | None) -> Solution:
     program = flatten(problem)
     minimum = from_start(program, weights, stock)

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from . import _simplex, _subfront
 from ._chunks import walk
+from ._compile import compiled
 from ._front import pareto_front
 from ._knee import find_knee
 from ._problem import Problem, describe, variable_names, with_leaves
@@ -287,7 +288,7 @@ def _draw_weights(ax: Any, problem: Problem, scene: _Scene) -> None:
         ax.set_ylabel("weight")
 
 
-@jax.jit
+@compiled()
 def _mcf_at(problem: Problem, weights: jax.Array) -> jax.Array:
     return walk(
         lambda _, row: (None, compiled_sensitivity(problem, row, None).mcf), None, weights, 16

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._arrays import largest, positive_or
 from .._implicit import Smooth, frozen
 from .._linalg import dot, norm
-from .._arrays import largest, positive_or
 from .._program import Program
 from .._solver import Point
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import positive_or, precision
+from .._arrays import loop, positive_or, precision
 from .._linalg import sweep
 
 
@@ -41,7 +41,7 @@ def complementary(matrix: Array, offset: Array) -> Array:
         return tableau, basic, jnp.where(midway, driven, following), running, count + 1
 
     none = jnp.zeros(offset.size, bool)
-    tableau, basic, *_ = jax.lax.while_loop(
-        lambda carry: carry[3], pivot, (tableau, none, *worst(tableau, none), jnp.array(0))
-    )
+    driven, violated = worst(tableau, none)
+    start = (tableau, none, driven, violated, jnp.array(0))
+    tableau, basic, *_ = loop(lambda carry: carry[3], pivot, start, violated)
     return jnp.where(basic, tableau[:, -1].clip(min=0) * scale, 0)

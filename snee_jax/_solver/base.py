@@ -3,7 +3,9 @@
 import warnings
 from typing import Any
 
-import jax
+from jax import Array
+
+from .._arrays import loop
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
@@ -17,11 +19,12 @@ class Solver(jaxopt.base.IterativeSolver):
 
     jit = False  # the caller compiles
 
-    def run(self, params: Any, *args: Any, needed: Any = True) -> OptStep:
+    def run(self, params: Any, *args: Any, needed: Array) -> OptStep:
         """Unlike jaxopt's own `run`, this traces `update` once, and can skip every iteration."""
         state = self.init_state(params, *args)
-        return jax.lax.while_loop(
+        return loop(
             lambda step: step.state.running,
             lambda step: self.update(*step, *args),
-            OptStep(params, state._replace(running=state.running & needed)),
+            OptStep(params, state._replace(running=needed)),
+            needed,
         )

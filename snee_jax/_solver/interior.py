@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import generic_direction, largest, positive_or, precision, select
+from .._arrays import generic_direction, largest, loop, positive_or, precision, select
 from .._linalg import dot, factorize, is_definite, norm, solve_factored
 from .._program import Program
 from .._status import Status
@@ -300,7 +300,7 @@ def _convexify(matrix: Array, last_shift: Array) -> tuple[Array, Array]:
 
     bound = jnp.where(jnp.isfinite(matrix).all(), len(matrix) * largest(matrix) + 1, 0)
     start = (matrix * jnp.nan, 0 * last_shift, least + 0 * last_shift)
-    factor, shift, _ = jax.lax.while_loop(indefinite, retry, start)
+    factor, shift, _ = loop(indefinite, retry, start, bound > 0)
     return factor, shift
 
 
@@ -324,9 +324,10 @@ def _line_search(
             shorter = jnp.where(count == 0, step, shorter)
         return accepted, count + 1, shorter, bend, reached
 
-    accepted, _, step, _, reached = jax.lax.while_loop(
+    accepted, _, step, _, reached = loop(
         lambda carry: ~carry[0] & (carry[1] < _MAX_HALVINGS),
         body,
         (jnp.array(False), jnp.array(0), longest, jnp.zeros_like(stay[0]), stay),
+        longest > 0,
     )
     return jnp.where(accepted, step, 0), select(accepted, reached, stay)

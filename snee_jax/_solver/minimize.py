@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import generic_direction, largest, positive_or, precision, select, when
+from .._arrays import generic_direction, largest, loop, positive_or, precision, select, when
 from .._linalg import dot
 from .._program import Program
 from .._status import Status
@@ -102,7 +102,7 @@ def minimize(
     zero, nothing = jnp.array(0), blank(program, box, start)
     running = needed & (fault != Status.INVALID_INPUT)
     first = _Round(running, zero, zero, nothing.status, start, start, nothing)
-    result = jax.lax.while_loop(lambda state: state.running, run_round, first).result
+    result = loop(lambda state: state.running, run_round, first, running).result
     # A value can fall without limit while x stays finite, as log x does at its bound.
     x, _, z = result.point
     x = jnp.where(z < 0, program.lower, jnp.where(z > 0, program.upper, x))
