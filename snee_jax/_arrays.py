@@ -48,13 +48,17 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def vary_with(flag: Array, tree: T) -> T:
+    """`tree`, batched under `vmap` whenever `flag` is. The compiler removes the selection."""
+    return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
+
+
 def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed: Array) -> T:
     """`lax.while_loop` for a carry that is batched whenever `needed` is.
 
     Left to find that out itself, `vmap` traces nested loops an exponential number of times.
     """
-    start = jax.tree.map(lambda leaf: jax.lax.select(needed, leaf, leaf), start)
-    return jax.lax.while_loop(running, step, start)
+    return jax.lax.while_loop(running, step, vary_with(needed, start))
 
 
 def when(condition: Array, compute: Callable[[], T], default: T) -> T:

@@ -12,17 +12,17 @@ import numpy as np
 from jax import Array
 
 from . import _inputs
-from ._arrays import is_traced, precision
+from ._arrays import is_traced, precision, take
 from ._chunks import walk
 from ._compile import compiled
-from ._implicit import ActiveSet, Smooth, differentiable, frozen
+from ._implicit import ActiveSet, Smooth, differentiable, frozen, shielded
 from ._normalize import Payoff
 from ._problem import Problem, describe
 from ._program import Program, flatten
 from ._results import Solution, warn_of_failures
 from ._solve import to_solution
 from ._solver import Minimum, Point, make_box, minimize
-from ._starts import best_of, default_count, spread_starts
+from ._starts import best_start, default_count, spread_starts
 from ._status import Status
 
 
@@ -63,32 +63,34 @@ def solve_epsilon(
 def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int | None) -> Solution:
     program = flatten(problem)
     scaled = limits.reshape(-1) / jnp.delete(program.units, objective)
-    smooth, minimum = _under_limits(program, objective, scaled, starts or default_count(program))
-    return to_solution(smooth, minimum, problem.names)
+    minimum = _under_limits(program, objective, scaled, starts or default_count(program))
+
+    def report(program: Program, limits: Array, minimum: Minimum) -> Solution:
+        return to_solution(
+            _as_weighted(program, objective, limits, minimum), minimum, problem.names
+        )
+
+    return shielded(report, minimum.success, program, scaled, minimum)
 
 
-def _under_limits(
-    program: Program, objective: int, limits: Array, starts: int
-) -> tuple[Smooth, Minimum]:
+def _under_limits(program: Program, objective: int, limits: Array, starts: int) -> Minimum:
+    limited = frozen(program.with_limits(objective, limits))
+    box, weights = make_box(limited), jnp.eye(program.q, dtype=program.dtype)[objective]
+    points = spread_starts(limited, box, starts)
+    minima = jax.vmap(lambda point: minimize(limited, box, weights, point))(points)
+    return take(minima, best_start(minima, minima.rows[:, objective]))
+
+
+def _as_weighted(program: Program, objective: int, limits: Array, minimum: Minimum) -> Smooth:
     """The solution, restated as a stationary point of the sum with the implied weights."""
-    limited, alone = program.with_limits(objective, limits), np.eye(program.q, dtype=program.dtype)
-    fixed, weights = frozen(limited), jnp.asarray(alone[objective])
-    box = make_box(fixed)
-    minima = jax.vmap(lambda point: minimize(fixed, box, weights, point))(
-        spread_starts(fixed, box, starts)
-    )
-    minimum = best_of(minima, minima.rows[:, objective])
-    smooth = differentiable(limited, weights, minimum)
-
+    limited = program.with_limits(objective, limits)
+    smooth = differentiable(limited, jnp.eye(program.q, dtype=program.dtype)[objective], minimum)
     own = np.r_[: program.inequalities, limited.inequalities : limited.m]
     implied = jnp.insert(smooth.y[program.inequalities : limited.inequalities], objective, 1)
     total, (x, y, z) = implied.sum(), minimum.point
-    gated = smooth.problem.program
-    plain = program.replace(
-        data=gated.data[0], lower=gated.lower, upper=gated.upper, units=gated.units
-    )
-    problem = ActiveSet(plain, implied / total, Point(x, y[own] / frozen(total), z / frozen(total)))
-    return Smooth(problem, (smooth.unknowns[0], smooth.y[own] / total), smooth.columns), minimum
+    point = frozen(Point(x, y[own] / total, z / total))
+    problem = ActiveSet(program, implied / total, point)
+    return Smooth(problem, (smooth.unknowns[0], smooth.y[own] / total), smooth.columns)
 
 
 class Samples(NamedTuple):
@@ -116,18 +118,25 @@ def sample_grid(program: Program, table: Payoff, shares: Array) -> Samples:
     limits = (ideal + jnp.pad(shares, ((0, 0), (1, 0))) * (table.f.max(0) - ideal))[:, 1:]
     failure = table.minima.status.max()
 
-    def sample(_: None, limits: Array) -> tuple[None, Samples]:
-        smooth, minimum = _under_limits(program.requiring(failure == 0), 0, limits, starts)
-        status = jnp.where(failure == 0, minimum.status, failure)
+    def report(program: Program, limits: Array, minimum: Minimum) -> Samples:
+        smooth = _as_weighted(program, 0, limits, minimum)
         # The front is convex here exactly if x is a minimum of the implied weighted sum.
-        return None, _row(smooth, ~frozen(smooth.problem).is_convex(), status)
+        return _row(smooth, ~frozen(smooth.problem).is_convex(), minimum.status)
+
+    def sample(_: None, limits: Array) -> tuple[None, Samples]:
+        minimum = _under_limits(program.requiring(failure == 0), 0, limits, starts)
+        minimum = minimum._replace(status=jnp.where(failure == 0, minimum.status, failure))
+        return None, shielded(report, minimum.success, program, limits, minimum)
 
     return walk(sample, None, limits, max(64 // program.n, 1))
 
 
 def sample_ends(program: Program, table: Payoff) -> Samples:
-    def end(weights: Array, minimum: Minimum) -> Samples:
+    def report(program: Program, weights: Array, minimum: Minimum) -> Samples:
         return _row(differentiable(program, weights, minimum), jnp.array(False), minimum.status)
+
+    def end(weights: Array, minimum: Minimum) -> Samples:
+        return shielded(report, minimum.success, program, weights, minimum)
 
     return jax.vmap(end)(jnp.eye(program.q, dtype=program.dtype), table.minima)
 

@@ -11,13 +11,13 @@ from . import _epsilon, _inputs, _simplex
 from ._arrays import is_traced, select, take
 from ._chunks import in_blocks, walk
 from ._compile import compiled, is_eager
-from ._implicit import differentiable, frozen
+from ._implicit import differentiable, frozen, shielded
 from ._normalize import Payoff, observed_ranges, payoff_table, warn_of_units
 from ._problem import Problem, describe
 from ._program import Program, flatten
 from ._results import Front, warn_of_failures
 from ._solve import read_solver
-from ._solver import Point, Stock, cold_start, make_box, minimize
+from ._solver import Minimum, Point, Stock, cold_start, make_box, minimize
 from ._starts import default_count
 from ._status import Status
 
@@ -105,21 +105,21 @@ def _map_rows(compute: Any, rows: np.ndarray, progress: bool | None) -> Any:
 
 @compiled("stock")
 def _weighted(problem: Problem, weights: Array, stock: Stock | None) -> Front:
-    return solve_rows(flatten(problem), weights, stock, problem.names)
-
-
-def solve_rows(
-    program: Program, weights: Array, stock: Stock | None, names: tuple[str, ...]
-) -> Front:
+    program = flatten(problem)
     fixed = frozen(program)
     box = make_box(fixed)
     start = cold_start(fixed, box)
 
-    def solve(point: Point, weights: Array) -> tuple[Point, Front]:
-        minimum = minimize(fixed, box, weights, point, stock)
+    def report(program: Program, weights: Array, minimum: Minimum) -> Front:
         smooth = differentiable(program, weights, minimum)
         x, f = program.unravel(smooth.reported_x()), smooth.reported_f()
-        row = Front(weights, x, f, jnp.array(False), minimum.success, minimum.status, names)
+        return Front(
+            weights, x, f, jnp.array(False), minimum.success, minimum.status, problem.names
+        )
+
+    def solve(point: Point, weights: Array) -> tuple[Point, Front]:
+        minimum = minimize(fixed, box, weights, point, stock)
+        row = shielded(report, minimum.success, program, weights, minimum)
         return select(minimum.success, minimum.point, start), row
 
     return walk(solve, start, weights, int(np.clip(2048 // program.n**2, 1, 128)))

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
-from ._arrays import PyTree, largest
+from ._arrays import PyTree, largest, select, vary_with
 from ._linalg import dot
 from ._program import Program
 from ._solver import Minimum, Point, Response, kkt_solver, lenience, linearize, make_box, measure
@@ -32,54 +33,75 @@ def implicit(
     ∂R/∂root must be symmetric, and `inverse(params, root)` must apply its (pseudo-)inverse.
     Neither function may close over a traced value.
     """
-    leaves, structure = jax.tree.flatten(params)
 
     @jax.custom_jvp
-    def solution(leaves: list[Array], root: T) -> T:
+    def solution(params: PyTree, root: T) -> T:
         return root
 
-    def derivative(primals: tuple[list[Array], T], tangents: tuple[list[Any], T]) -> tuple[T, T]:
-        leaves, root = primals[0], solution(*primals)
-        moving = {i: t for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)}
+    def derivative(primals: tuple[PyTree, T], tangents: tuple[PyTree, T]) -> tuple[T, T]:
+        params, root = primals[0], solution(*primals)
+        _, rhs = _sparse_jvp(lambda params: residual(params, root), params, tangents[0])
+        solve = inverse(*frozen((params, root)))
+        rhs, unravel = ravel_pytree(rhs)
 
-        def at(moved: dict[int, Array], root: T) -> T:
-            return residual(
-                structure.unflatten(moved.get(*item) for item in enumerate(leaves)), root
-            )
+        def apply(v: Array) -> Array:
+            return _ravel(jax.jvp(lambda root: residual(params, root), (root,), (unravel(v),))[1])
 
-        _, rhs = jax.jvp(
-            lambda moved: at(moved, root), ({i: leaves[i] for i in moving},), (moving,)
-        )
-        solve = inverse(*frozen((structure.unflatten(leaves), root)))
         change = jax.lax.custom_linear_solve(
-            lambda v: jax.jvp(lambda root: at({}, root), (root,), (v,))[1],
-            jax.tree.map(jnp.negative, rhs),
-            lambda _, b: solve(b),
-            symmetric=True,
+            apply, -rhs, lambda _, b: _ravel(solve(unravel(b))), symmetric=True
         )
-        return root, change
+        return root, unravel(change)
 
     solution.defjvp(derivative, symbolic_zeros=True)
-    return solution(leaves, frozen(root))
+    return solution(params, frozen(root))
+
+
+def shielded(report: Callable[..., T], success: Array, *inputs: PyTree) -> T:
+    """`report(*inputs)`, with zero derivatives unless `success`.
+
+    A failed batch element is full of NaN, which a zero cotangent does not keep out of the gradient
+    of shared data. Gating the inputs does. Only those being differentiated are gated, because
+    under `vmap` a gate copies its input for every element.
+    """
+
+    def run(success: Array, inputs: PyTree) -> T:
+        return vary_with(success, report(*inputs))
+
+    def derivative(primals: tuple[Array, PyTree], tangents: tuple[Any, PyTree]) -> tuple[T, T]:
+        success, inputs = primals
+        return _sparse_jvp(lambda inputs: run(success, inputs), inputs, tangents[1], success)
+
+    function = jax.custom_jvp(run)
+    function.defjvp(derivative, symbolic_zeros=True)
+    return function(success, inputs)
 
 
 def gate(tree: T, open_: Array) -> T:
-    """`tree`, with zero derivatives unless `open_`, so a failure's NaN reaches no gradient."""
-    return jax.tree.map(
-        lambda leaf: _gate(leaf, open_) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
-    )
+    """`tree`, with zero derivatives unless `open_`."""
+    return select(open_, tree, frozen(tree))
 
 
-@jax.custom_jvp
-def _gate(value: Array, open_: Array) -> Array:
-    return value
+def _sparse_jvp(
+    function: Callable[[PyTree], T], primal: PyTree, tangent: PyTree, open_: Array | None = None
+) -> tuple[T, T]:
+    """`jax.jvp` over the leaves that move, so that constant data needs no tangent of zeros."""
+    leaves, structure = jax.tree.flatten(primal)
+    tangents = structure.flatten_up_to(tangent)
+    moving = {
+        i: t
+        for i, t in enumerate(tangents)
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
+
+    def at(moved: dict[int, Array]) -> T:
+        moved = moved if open_ is None else gate(moved, open_)
+        return function(structure.unflatten(moved.get(*item) for item in enumerate(leaves)))
+
+    return jax.jvp(at, ({i: leaves[i] for i in moving},), (moving,))
 
 
-@_gate.defjvp
-def _gate_derivative(
-    primals: tuple[Array, Array], tangents: tuple[Array, Any]
-) -> tuple[Array, Array]:
-    return _gate(*primals), jnp.where(primals[1], tangents[0], 0)
+def _ravel(tree: PyTree) -> Array:
+    return ravel_pytree(tree)[0]
 
 
 Unknowns = tuple[Array, Array]  # the free variables and the active multipliers
@@ -183,7 +205,7 @@ class Smooth(NamedTuple):
 def differentiable(program: Program, weights: Array, minimum: Minimum) -> Smooth:
     """Attaches derivatives to a minimum that was found with everything frozen."""
     minimum = frozen(minimum)
-    problem = ActiveSet(*gate((program, weights), minimum.success), minimum.point)
+    problem = ActiveSet(program, weights, minimum.point)
     unknowns = implicit(ActiveSet.residual, ActiveSet.inverse, problem, minimum.point[:2])
 
     def column(direction: Array, known: Unknowns) -> Unknowns:

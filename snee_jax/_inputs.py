@@ -55,7 +55,9 @@ def read_start(x0: PyTree) -> PyTree:
         for leaf in given
         if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     ]
-    dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(*floats) if floats else float)
+    dtype = jax.dtypes.canonicalize_dtype(
+        max(floats, key=lambda kind: kind.itemsize, default=float)
+    )
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"`x0` is {dtype}, too coarse for Newton's method. Use float32 or float64.")
     leaves = [_on_device(as_array(leaf, dtype)) for leaf in leaves]

@@ -12,7 +12,7 @@ from . import _inputs
 from ._arrays import is_traced, precision, take
 from ._compile import compiled, is_eager
 from ._front import SCALARIZATIONS, read_stock
-from ._implicit import differentiable, frozen
+from ._implicit import differentiable, frozen, shielded
 from ._normalize import observed_ranges, warn_of_units
 from ._problem import Problem, describe
 from ._program import Program, flatten
@@ -185,17 +185,18 @@ def _finish(
     options: Options,
 ) -> Knee:
     """Attaches the derivatives, and the user's units."""
-    weights, minimum = row.weights, row.minimum._replace(status=row.status)
-    if row.lanes is not None:
-        valid = minimum.success & (row.value < jnp.inf)
-        weights = knee_weights(program, floor, weights, row.lanes.best, row.lanes.binding, valid)
-    history = row.history._replace(f=row.history.f * frozen(program.units))
-    knee = dataclasses.replace(
-        _knee_at(program, weights, minimum, names), scalarization=options.scalarization
-    )
-    if not options.keeps_history:
-        return knee
-    return dataclasses.replace(knee, _history=history, _iterations=row.iterations)
+
+    def report(program: Program, floor: Array, row: candidates.Candidates) -> Knee:
+        weights, minimum = row.weights, row.minimum._replace(status=row.status)
+        if row.lanes is not None:
+            weights = knee_weights(program, floor, weights, row.lanes.best, row.lanes.binding)
+        knee = _knee_at(program, weights, minimum, names)
+        if options.keeps_history:
+            history = row.history._replace(f=row.history.f * frozen(program.units))
+            knee = dataclasses.replace(knee, _history=history, _iterations=row.iterations)
+        return dataclasses.replace(knee, scalarization=options.scalarization)
+
+    return shielded(report, row.status == Status.SUCCESS, program, floor, row)
 
 
 def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]) -> Knee:

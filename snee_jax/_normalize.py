@@ -9,7 +9,7 @@ from jax import Array
 
 from ._arrays import generic_direction, is_traced, positive_or, precision, select, take
 from ._compile import compiled
-from ._implicit import differentiable, frozen
+from ._implicit import differentiable, frozen, shielded
 from ._linalg import dot
 from ._problem import Problem, describe, with_leaves
 from ._program import Program, flatten
@@ -102,11 +102,13 @@ def payoff_table(program: Program, stock: Stock | None, starts: int) -> Payoff:
     winners = jnp.arange(q), best(exact, weights[1])
     tilted, exact = take(tilted, winners), take(exact, winners)
 
+    def values(program: Program, weights: Array, minimum: Minimum) -> Array:
+        return program.objectives(differentiable(program, weights, minimum).x)
+
     def row(tilted: Minimum, exact: Minimum, tilt: Array, own: Array) -> Array:
         # A minimiser that is not unique has no derivative. Its tie-broken twin has.
         tied = exact.tangent.jumps.any() & tilted.success
-        smooth = differentiable(program, *select(tied, (tilt, tilted), (own, exact)))
-        f = smooth.problem.program.objectives(smooth.x)
+        f = shielded(values, exact.success, program, *select(tied, (tilt, tilted), (own, exact)))
         return fixed.objectives(exact.point.x) + (f - frozen(f))
 
     f = jax.vmap(row)(tilted, exact, weights[1], alone)

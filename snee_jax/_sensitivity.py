@@ -1,5 +1,6 @@
 """The Jacobian of the front with respect to the weights, and the maximal-change function."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,10 +10,10 @@ from jax import Array
 from . import _inputs
 from ._arrays import largest, positive_or
 from ._compile import compiled
-from ._implicit import Smooth, differentiable, frozen, gate
+from ._implicit import Smooth, differentiable, frozen, gate, shielded
 from ._linalg import norm
 from ._problem import Problem, describe
-from ._program import flatten
+from ._program import Program, flatten
 from ._results import Sensitivity, warn_of_failures
 from ._solve import from_start, read_solver, to_solution
 from ._solver import Minimum, Stock
@@ -50,6 +51,13 @@ def _eager_or_traced(problem: Problem, weights: Any, solver: Any) -> Sensitivity
 def compiled_sensitivity(problem: Problem, weights: Array, stock: Stock | None) -> Sensitivity:
     program = flatten(problem)
     minimum = from_start(program, weights, stock)
+    report = functools.partial(_report, names=problem.names)
+    return shielded(report, minimum.success, program, weights, minimum)
+
+
+def _report(
+    program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]
+) -> Sensitivity:
     smooth = differentiable(program, weights, minimum)
     singular = minimum.success & minimum.tangent.jumps.any()
     dx = jnp.where(minimum.success & ~minimum.tangent.jumps, smooth.columns[0], jnp.nan)
@@ -57,7 +65,7 @@ def compiled_sensitivity(problem: Problem, weights: Array, stock: Stock | None) 
         jacobian=reported_jacobian(smooth, minimum),
         dx=jax.vmap(program.unravel, 1, -1)(dx),
         mcf=reported_mcf(smooth, minimum),
-        solution=to_solution(smooth, minimum, problem.names),
+        solution=to_solution(smooth, minimum, names),
         success=minimum.success & ~singular,
         _code=jnp.where(singular, Status.SINGULAR, minimum.status).astype(jnp.int32),
     )

@@ -1,6 +1,7 @@
 """Sets of weights on the simplex. All are NumPy constants."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -35,17 +36,20 @@ def lattice(q: int, divisions: int) -> np.ndarray:
 
 
 @functools.cache
-def screen(q: int, points: int) -> np.ndarray:
+def screen(q: int, points: int, on_edges: int = 0) -> np.ndarray:
     """About this many weights: the centre, a lattice, and a second one in its gaps.
 
-    The set is symmetric, so the order of the objectives cannot affect a search.
+    `on_edges` more lie between pairs of vertices. The set is symmetric, so the order of the
+    objectives cannot affect a search.
     """
     divisions = most_divisions(q, points * 11 // 20)
     between = max(divisions - 1, 1)
     gaps = (compositions(q, between) + 1 / q) / (between + 1)
     if q > 3:  # here those gaps hug the boundary
         gaps = (compositions(q, between) + 0.5) / (between + q / 2)
-    rows = np.concatenate([np.full((1, q), 1 / q), lattice(q, divisions), gaps])
+    pairs = np.eye(q)[list(itertools.combinations(range(q), 2))]
+    edges = lattice(2, max(on_edges // len(pairs), 1)) @ pairs
+    rows = np.concatenate([np.full((1, q), 1 / q), lattice(q, divisions), gaps, *edges])
     return rows[np.sort(np.unique(rows.round(12), axis=0, return_index=True)[1])]
 
 

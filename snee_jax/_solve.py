@@ -7,7 +7,7 @@ from jax import Array
 
 from . import _inputs
 from ._compile import compiled
-from ._implicit import Smooth, differentiable, frozen
+from ._implicit import Smooth, differentiable, frozen, shielded
 from ._problem import Problem, describe
 from ._program import Program, flatten
 from ._results import Multipliers, Solution, warn_of_failures
@@ -37,7 +37,11 @@ def read_solver(solver: Any) -> Stock | None:
 def _solve(problem: Problem, weights: Array, stock: Stock | None) -> Solution:
     program = flatten(problem)
     minimum = from_start(program, weights, stock)
-    return to_solution(differentiable(program, weights, minimum), minimum, problem.names)
+
+    def report(program: Program, weights: Array, minimum: Minimum) -> Solution:
+        return to_solution(differentiable(program, weights, minimum), minimum, problem.names)
+
+    return shielded(report, minimum.success, program, weights, minimum)
 
 
 def from_start(program: Program, weights: Array, stock: Stock | None) -> Minimum:

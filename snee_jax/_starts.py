@@ -30,7 +30,3 @@ def best_start(minima: Minimum, values: Array) -> Array:
     values = jnp.where(minima.success, values, jnp.inf)
     noise = precision(values.dtype).roundoff * jnp.abs(values.min())
     return jnp.argmax(values <= values.min() + noise)
-
-
-def best_of(minima: Minimum, values: Array) -> Minimum:
-    return take(minima, best_start(minima, values))

@@ -1,11 +1,12 @@
 """The `snee-jax` command."""
 
+import contextlib
 import io
 import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +57,9 @@ def _run(options: Namespace) -> int:
     _check_outputs(options, prints_csv)
     _configure_jax(cache=not options.no_cache)
     problem = load(options.problem, options.option)
-    _announce_compiling()
-    if options.normalize:
-        problem = normalize(problem)
-    result, knee = _compute(problem, options)
+    with _announcing():
+        problem = normalize(problem) if options.normalize else problem
+        result, knee = _compute(problem, options)
 
     found = bool(result) if isinstance(result, list) else np.any(getattr(result, "success", True))
     found = found and not getattr(result, "empty", False)
@@ -152,8 +152,9 @@ def _configure_jax(cache: bool) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _announce_compiling() -> None:
-    """Speaks when JAX starts to work, so that a mistake in the arguments is the only line."""
+@contextlib.contextmanager
+def _announcing() -> Iterator[None]:
+    """Speaks when JAX starts to compile, so that a mistake in the arguments is the only line."""
     announced = False
 
     def listen(event: str, *_: Any, **__: Any) -> None:
@@ -163,3 +164,7 @@ def _announce_compiling() -> None:
             _say("compiling, which takes a few seconds")
 
     jax.monitoring.register_scalar_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_scalar_listener(listen)

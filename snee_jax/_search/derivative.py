@@ -5,6 +5,7 @@ so. That makes the search a smooth problem with equality constraints, whose opti
 go to the same rule of implicit differentiation as the inner problem's.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._arrays import largest, precision
-from .._implicit import differentiable, frozen, gate, implicit
+from .._implicit import differentiable, frozen, implicit, shielded
 from .._linalg import dot
 from .._program import Program
 from .._solver import Minimum
@@ -57,9 +58,9 @@ class _Conditions(NamedTuple):
 
 
 def knee_weights(
-    program: Program, floor: Array, weights: Array, sample: Sample, binding: Binding, valid: Array
+    program: Program, floor: Array, weights: Array, sample: Sample, binding: Binding
 ) -> Array:
-    """`weights`, differentiable with respect to the program and the floor if `valid`."""
+    """`weights`, differentiable with respect to the program and the floor."""
     q, around = program.q, sample.landscape
     shrink = jnp.maximum(1 - q * frozen(floor), 1e-6)
     steepness = jnp.maximum(largest(around.slopes) / shrink, 1)
@@ -68,7 +69,8 @@ def knee_weights(
     # At an MCF of 1 all norms are tied, whichever of them the quadratic program needed.
     active = (multipliers > 0) | (is_log & (sample.value < 10 * precision(weights.dtype).loose))
     conditions = _Conditions(
-        *gate((program, floor), valid),
+        program,
+        floor,
         sample.minimum,
         binding.walls,
         jnp.append(active, True),
@@ -77,7 +79,7 @@ def knee_weights(
     ends = jnp.stack([around.logs.max(), around.logs.min()])
     level = multipliers[2 * q : 3 * q].mean(keepdims=True)
     unknowns = jnp.concatenate([weights * steepness, ends, multipliers, level])
-    moved = (
-        implicit(_Conditions.residual, _Conditions.inverse, conditions, unknowns)[:q] / steepness
-    )
-    return frozen(weights) + jnp.where(valid, moved - frozen(moved), 0)
+    rule = functools.partial(implicit, _Conditions.residual, _Conditions.inverse)
+    # Without a finite MCF the weights are equal by decree, and stay so.
+    moved = shielded(rule, sample.value < jnp.inf, conditions, unknowns)[:q] / steepness
+    return frozen(weights) + jnp.where(sample.value < jnp.inf, moved - frozen(moved), 0)

@@ -42,6 +42,7 @@ class Lane(NamedTuple):
     trial: Array
     gain: Array  # the decrease that the trial should bring
     radius: Array
+    proposed: Array  # the length of the quadratic program's step, before the radius cut it
     metric: Array  # the inverse of the curvature
     blocked: Array  # the walls that have turned a step back
     retried: Array
@@ -57,6 +58,7 @@ def new_lane(template: Sample, position: Array, running: Array) -> Lane:
         trial=position,
         gain=zero,
         radius=zero + _FIRST_RADIUS,
+        proposed=zero,
         metric=jnp.zeros((q, q), position.dtype),
         blocked=jnp.zeros(template.region.size, bool),
         retried=jnp.array(False),
@@ -100,16 +102,18 @@ def advance(lane: Lane, sample: Sample) -> Lane:
     log_error = jnp.where(retry & comparable, there.logs - here.logs - dot(here.slopes, step), 0)
     promised = here.margins + dot(here.normals, step)
     margin_error = jnp.where(retry & crossed, 1.5 * (promised + jnp.abs(there.margins)), 0)
+    # The radius will shorten the correction along with the step.
+    stretch = jnp.maximum(lane.proposed / positive_or(length, jnp.inf), 1)
     corrected = best.landscape._replace(
-        logs=best.landscape.logs + log_error,
+        logs=best.landscape.logs + stretch * log_error,
         margins=(best.landscape.margins - wall_gap(step.dtype) / steepness).clip(min=0)
-        - jnp.clip(margin_error, 0, length),
+        - stretch * jnp.clip(margin_error, 0, length),
     )
     direction, binding = _quadratic_step(best.position, corrected, metric, blocked)
 
     size = norm(direction)
     move = direction * jnp.minimum(1, radius / positive_or(size, 1))
-    logs = corrected.logs + dot(corrected.slopes, move)
+    logs = best.landscape.logs + log_error + dot(corrected.slopes, move)
     gain = (best.value - (logs.max() - logs.min())).clip(min=0)
     moving = (jnp.minimum(size, radius) * steepness > 3 * tolerance.tight) & jnp.isfinite(gain)
 
@@ -130,6 +134,7 @@ def advance(lane: Lane, sample: Sample) -> Lane:
         trial=trial / trial.sum(),
         gain=gain,
         radius=jnp.where(was_peek, _FIRST_RADIUS / 4, radius),
+        proposed=size,
         metric=metric,
         blocked=blocked,
         retried=retry,
@@ -192,5 +197,5 @@ def _bfgs(lane: Lane, sample: Sample, usable: Array, steepness: Array) -> Array:
     updated = jnp.where(convex, metric + outer + outer.T, 2 * metric)
     # Without curvature the metric would grow until the pivots lose their precision.
     ceiling = precision(step.dtype).eps ** -0.3 / steepness**2
-    updated *= jnp.minimum(1, jnp.maximum(ceiling, jnp.trace(metric)) / jnp.trace(updated))
+    updated -= dot(updated, updated) / (ceiling + jnp.trace(updated))
     return jnp.where(usable & jnp.isfinite(updated).all(), updated, metric)

@@ -21,12 +21,14 @@ def default_width(program: Program, every_knee: bool) -> int:
 
 
 def default_screen(program: Program, width: int) -> Screen:
-    q = program.q
-    # Walls cut the simplex into regions, each of which may hide a knee.
-    points = (384 if program.inequalities or program.bounded else 96) * min(q - 2, 4)
+    q, walled = program.q, program.inequalities > 0 or program.bounded
+    # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
+    # gather on its edges, where a lattice for more than three objectives is coarse.
+    points = (384 if walled else 96) * min(q - 2, 4)
     if program.n > 128:
         points = 96 if program.dense else 24
-    rows = _simplex.screen(q, max(points, 2 * width))
+    on_edges = points // 2 if walled and q > 3 else 0
+    rows = _simplex.screen(q, max(points, 2 * width), on_edges)
     neighbours = _simplex.nearest_neighbours(rows, 2 * q)
     return Screen(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours)
 

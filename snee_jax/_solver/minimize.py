@@ -118,7 +118,7 @@ def _descend(
 ) -> tuple[Array, Point, Point]:
     """Runs the safer method from the anchor, more precisely at each stage."""
     unchanged = (state.verdict, state.anchor, state.guess)
-    dtype = weights.dtype
+    dtype, first_order = weights.dtype, stock is not None or not program.dense
     # Three stages of rising precision; after those, once more from the top.
     levels = jnp.array([1e-1, 1e-3, 1e-6, 1e-10], dtype).clip(min=10 * precision(dtype).eps)
     interior = InteriorPoint(program, box, levels[state.stage % 3], levels[state.stage % 3 + 1])
@@ -126,10 +126,12 @@ def _descend(
     def inside() -> Array:
         # A later stage starts inside already, and should stay as close as it has come.
         share = jnp.where(state.stage % 3 == 0, 1e-2, precision(dtype).roundoff).astype(dtype)
-        # A start without derivatives is often a kink, as zero is of a norm.
+        # A start without derivatives is often a kink, as zero is of a norm. And where a
+        # first-order method has stopped but Newton's has not, there is often a saddle.
+        stuck = (state.verdict == Status.NOT_FINITE) | (first_order & (state.stage > 0))
         x = state.anchor.x
-        aside = (state.verdict == Status.NOT_FINITE) * 1e-3 * box.reach(x) * generic_direction(x)
-        return step_inside(program, box, box.clip(x + aside.astype(dtype)), share)
+        aside = jnp.where(stuck, 1e-3 * box.reach(x) * generic_direction(x), 0)
+        return step_inside(program, box, box.clip(x + aside), share)
 
     def run_interior() -> tuple[Array, Point, Point]:
         y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
@@ -146,7 +148,7 @@ def _descend(
         point = point._replace(x=jnp.where(sinking, jnp.inf, point.x))
         return jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32), point, point
 
-    return when(needed, run_interior if program.dense and stock is None else run_stock, unchanged)
+    return when(needed, run_stock if first_order else run_interior, unchanged)
 
 
 def _probe(

@@ -1,0 +1,65 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import resource
+import sys
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    result: object
+    first: float  # the first call, which includes compilation
+    median: float
+    spread: float  # the interquartile range over the median
+
+    def __str__(self):
+        return f"{duration(self.median)} ±{self.spread / 2:.0%}"
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+
+
+def _once(work):
+    start = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return result, time.perf_counter() - start
+
+
+def timed(work, budget=1.0, least=3):
+    """Calls `work` once, then repeats it at least `least` times and for `budget` seconds."""
+    result, first = _once(work)
+    times = []
+    while len(times) < least or sum(times) < budget:
+        times.append(_once(work)[1])
+    low, median, high = np.percentile(times, [25, 50, 75])
+    return Timing(result, first, median, (high - low) / median)
+
+
+def agree(ours, theirs, tolerance, what):
+    error = np.abs(np.asarray(ours) - theirs).max() / np.abs(theirs).max()
+    if not error <= tolerance:
+        raise SystemExit(f"{what}: the answers differ by {error:.1e}, so no time is reported.")
+
+
+def table(*headings):
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def versus(peer, ours):
+    ratio = peer.median / ours.median
+    return f"{peer} ({ratio:,.0f}×)" if ratio >= 10 else f"{peer} ({ratio:.2g}×)"
+
+
+def peak_megabytes():
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit

@@ -1,0 +1,70 @@
+"""Measures every speed and memory figure, in float64, and prints them as Markdown.
+
+    python benchmarks/run.py [--portfolio port5.txt] [SECTION ...]
+
+Times are medians ± half the interquartile range. Answers are compared before times are. Each
+section has a process of its own, so that its peak memory and its compile times are its own.
+"""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+import warnings
+from importlib import metadata
+
+import growth
+import jax
+import peers
+from measure import peak_megabytes
+
+import snee_jax as snee
+
+PEERS = (
+    peers.searches,
+    peers.solves,
+    peers.fronts,
+    peers.nikkei,
+    peers.batch,
+    peers.processes,
+    peers.evolution,
+)
+SECTIONS = {
+    section.__name__: section for section in (*PEERS, growth.growth, growth.large, growth.crossover)
+}
+PACKAGES = ("jax", "jaxopt", "numpy", "scipy", "casadi", "cvxpy", "clarabel", "pymoo")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--portfolio", help="OR-Library's port5.txt")
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section is called {unknown.pop()!r}")
+    if options.child:
+        jax.config.update("jax_enable_x64", True)
+        warnings.filterwarnings("ignore", ".*units decide", snee.SneeWarning)
+        SECTIONS[options.sections[0]](options)
+        print(f"\nPeak memory: {peak_megabytes():.0f} MB")
+        return 0
+
+    try:
+        versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
+    except metadata.PackageNotFoundError as error:
+        parser.exit(2, f'{error.name} is missing. Install the peers: pip install ".[benchmarks]"\n')
+    print(
+        f"Python {platform.python_version()}, {os.cpu_count()} {platform.machine()} cores, {versions}",
+        flush=True,
+    )
+    data = ["--portfolio", options.portfolio] if options.portfolio else []
+    commands = (
+        [sys.executable, __file__, "--child", name, *data] for name in options.sections or SECTIONS
+    )
+    return max(subprocess.run(command, check=False).returncode for command in commands)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
