@@ -1,5 +1,3 @@
-import sys
+from ._cli import run_process
 
-from ._cli import main
-
-sys.exit(main())
+run_process()

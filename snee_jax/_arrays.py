@@ -41,7 +41,8 @@ def as_array(value: Any, dtype: DTypeLike | None = None) -> Any:
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+    where = jnp.where if jnp.ndim(condition) else jax.lax.select  # which traces faster
+    return jax.tree.map(lambda a, b: where(condition, a, b), chosen, other)
 
 
 def take(tree: T, index: Any) -> T:

@@ -13,9 +13,10 @@ from . import _inputs, _normalize
 from ._arrays import PyTree, is_traced
 from ._chunks import in_blocks
 from ._compile import compiled
-from ._knee import Options, best_knee, read_options
+from ._knee import best_knee, read_options
 from ._problem import Problem, describe, with_leaves
 from ._results import Knee, warn_of_failures
+from ._search.multistart import Options
 
 
 def find_knee_batch(
@@ -57,12 +58,12 @@ def find_knee_batch(
     on_cpu = devices[0].platform == "cpu"
     if chunk_size is None:
         n = sum(leaf.size for leaf in jax.tree.leaves(problem.x0))
-        chunk_size = max((64 if on_cpu else 8192) // n, 1)
+        chunk_size = max((48 if on_cpu else 8192) // n, 1)
     chunk_size = min(_inputs.read_count(chunk_size, "chunk_size"), -(-count // len(devices)))
 
     mesh = Mesh(np.array(devices), "batch")
     shared = _distribute((problem, given, floor), mesh, PartitionSpec())
-    options = options._replace(wants_ranges=False)
+    options = options._replace(wants_ranges=False, keeps_history=False)
 
     def compute(block: PyTree) -> Knee:
         block = _distribute(block, mesh, PartitionSpec("batch"))
@@ -119,7 +120,7 @@ def _search_block(shared: Any, block: Any, mesh: Mesh, options: Options, normali
         problem = with_leaves(problem, args=tuple(args))
         if normalize:
             problem = _normalize.normalize(problem, solver=options.stock and options.stock.given)
-        return best_knee(problem, given, floor, options._replace(keeps_history=False))[0]
+        return best_knee(problem, given, floor, options)[0]
 
     # Each device loops for as long as its own chunk needs, with no communication.
     specs = {

@@ -1,7 +1,7 @@
 """Finding knees."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ._report import NO_FINITE_MCF
 from ._results import History, Knee, warn_of_failures
 from ._search import candidates, scipy_methods
 from ._search.derivative import knee_weights
+from ._search.multistart import Options
 from ._sensitivity import reported_jacobian, reported_mcf
 from ._solve import from_start
 from ._solver import Minimum, Stock
@@ -100,16 +101,6 @@ def find_knees(
     return [jax.device_put(take(knees, row)) for row in kept]
 
 
-class Options(NamedTuple):
-    """What a compiled search is specialised to."""
-
-    count: int | None
-    scalarization: str
-    stock: Stock | None
-    wants_ranges: bool
-    keeps_history: bool = True
-
-
 def read_options(
     problem: Problem, starts: Any, min_weight: Any, scalarization: str, solver: Any
 ) -> tuple[Options, Any, Any]:
@@ -143,18 +134,14 @@ def _warn_about(knee: Knee) -> None:
 
 
 def _candidates(
-    program: Program, given: Array | None, floor: Array, options: Options, every_knee: bool
+    program: Program, given: Array | None, floor: Array, options: Options
 ) -> tuple[candidates.Candidates, Array]:
     valid = (floor >= 0) & (floor <= 1 / program.q + 1e-7)
     if given is not None:
         valid &= (given >= 0).all() & (given.sum(1) > 0).all() & jnp.isfinite(given).all()
     program, given, floor = frozen((program.requiring(valid), given, floor))
-    starts = options.count if given is None else given
-    if options.scalarization == "epsilon":
-        return candidates.epsilon(program, starts, floor, every_knee)
-    return candidates.weighted(
-        program, starts, floor, options.stock, every_knee, options.wants_ranges
-    )
+    route = candidates.epsilon if options.scalarization == "epsilon" else candidates.weighted
+    return route(program, given, floor, options)
 
 
 @compiled("options")
@@ -162,7 +149,7 @@ def best_knee(
     problem: Problem, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
     program = flatten(problem)
-    found, ranges = _candidates(program, given, floor, options, every_knee=False)
+    found, ranges = _candidates(program, given, floor, options)
     best = take(found, candidates.winner(found))
     return _finish(program, floor, best, problem.names, options), ranges
 
@@ -172,7 +159,7 @@ def _all_knees(
     problem: Problem, given: Array | None, floor: Array, options: Options
 ) -> tuple[Any, ...]:
     program = flatten(problem)
-    found, ranges = _candidates(program, given, floor, options, every_knee=True)
+    found, ranges = _candidates(program, given, floor, options._replace(every_knee=True))
     knees = jax.vmap(lambda row: _finish(program, floor, row, problem.names, options))(found)
     return knees, found.value, candidates.winner(found), ranges
 
@@ -191,10 +178,10 @@ def _finish(
         if row.lanes is not None:
             weights = knee_weights(program, floor, weights, row.lanes.best, row.lanes.binding)
         knee = _knee_at(program, weights, minimum, names)
-        if options.keeps_history:
-            history = row.history._replace(f=row.history.f * frozen(program.units))
-            knee = dataclasses.replace(knee, _history=history, _iterations=row.iterations)
-        return dataclasses.replace(knee, scalarization=options.scalarization)
+        history = row.history._replace(f=row.history.f * frozen(program.units))
+        return dataclasses.replace(
+            knee, _history=history, _iterations=row.iterations, scalarization=options.scalarization
+        )
 
     return shielded(report, row.status == Status.SUCCESS, program, floor, row)
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import latin_hypercube, precision, take
+from ._arrays import latin_hypercube, precision
 from ._program import Program
 from ._solver import Box, Minimum, Point, cold_start
 

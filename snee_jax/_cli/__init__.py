@@ -1,6 +1,7 @@
 """The `snee-jax` command."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -8,7 +9,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -18,10 +19,20 @@ from .._front import pareto_front
 from .._knee import find_knee, find_knees
 from .._normalize import normalize
 from .._problem import Problem
+from .._program import flatten
 from .._results import Knee
 from .._subfront import subfront
 from . import arguments, output
 from .load import load, locate
+
+
+def run_process() -> NoReturn:
+    # Tracing makes many objects that stay alive. Searching them for garbage, also at exit, would
+    # take a tenth of the run.
+    gc.set_threshold(1_000_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,6 +68,8 @@ def _run(options: Namespace) -> int:
     _check_outputs(options, prints_csv)
     _configure_jax(cache=not options.no_cache)
     problem = load(options.problem, options.option)
+    if _is_small(problem, options):
+        jax.config.update("jax_disable_most_optimizations", True)
     with _announcing():
         problem = normalize(problem) if options.normalize else problem
         result, knee = _compute(problem, options)
@@ -150,6 +163,14 @@ def _configure_jax(cache: bool) -> None:
             return  # without a cache the command is only slower
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _is_small(problem: Problem, options: Namespace) -> bool:
+    """Whether optimising the machine code would take longer than running it."""
+    program = jax.eval_shape(flatten, problem)
+    numbers = program.n**2 + sum(leaf.size for leaf in jax.tree.leaves(program.data))
+    one_search = options.command == "knee" and options.scalarization == "weighted"
+    return one_search and program.q <= 5 and numbers <= 2_000
 
 
 @contextlib.contextmanager

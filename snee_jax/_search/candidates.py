@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,12 +12,12 @@ from .._linalg import norm
 from .._normalize import observed_ranges, payoff_table
 from .._program import Program
 from .._results import History
-from .._solver import Minimum, Point, Stock, cold_start, make_box, minimize
+from .._solver import Minimum, Point, cold_start, make_box, minimize
 from .._starts import default_count
 from .._status import Status
 from . import plan
 from .descent import Lane
-from .multistart import Screen, search, to_weights
+from .multistart import Options, Screen, search, to_weights
 
 
 class Candidates(NamedTuple):
@@ -35,41 +34,38 @@ class Candidates(NamedTuple):
 
 def weighted(
     program: Program,
-    starts: Array | int | None,
+    starts: Array | None,
     floor: Array,
-    stock: Stock | None,
-    every_knee: bool,
-    wants_ranges: bool,
+    options: Options,
     seeded: Screen | None = None,
 ) -> tuple[Candidates, Array]:
     """The candidates, and the objectives' ranges as far as they were seen."""
     box = make_box(program)
     start = cold_start(program, box)
     if program.q == 2:
-        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[: 3 if wants_ranges else 1]
+        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[: 3 if options.wants_ranges else 1]
         minima = walk(
-            lambda _, w: (None, minimize(program, box, w, start, stock)), None, weights, 1
+            lambda _, w: (None, minimize(program, box, w, start, options.stock)), None, weights, 1
         )
         return _level(take(minima, slice(1))), observed_ranges(minima.rows[:, :2], minima.success)
 
-    if isinstance(starts, Array):
-        width, screen = len(starts), plan.given_screen(starts, floor)
+    if starts is not None:
+        width = len(starts) if seeded is None else plan.default_width(program, True)
+        screen = plan.given_screen(starts, floor)
     else:
-        width = starts or plan.default_width(program, every_knee or seeded is not None)
+        width = options.count or plan.default_width(program, options.every_knee or seeded is not None)
         screen = plan.default_screen(program, width)
     if seeded is not None:
         screen = plan.with_seeds(screen, start, seeded)
-    best_only = not every_knee and seeded is None
-    outcome = search(program, box, start, screen, width, floor, stock, best_only)
+    outcome = search(program, box, start, screen, width, floor, options)
     best = outcome.lanes.best
     status = jnp.where(outcome.lanes.running, Status.SEARCH_LIMIT, best.minimum.status)
-    rows = jnp.minimum(jnp.arange(len(outcome.history.mcf)), outcome.iterations - 1)
     candidates = Candidates(
         to_weights(best.position, floor),
         jnp.where(outcome.merged, jnp.inf, best.value),
         best.minimum,
         status.astype(jnp.int32),
-        jax.tree.map(lambda part: part[rows].swapaxes(0, 1), outcome.history),
+        outcome.history,
         jnp.full(width, outcome.iterations),
         outcome.lanes,
     )
@@ -85,7 +81,7 @@ def _level(minima: Minimum) -> Candidates:
 
 
 def epsilon(
-    program: Program, starts: Array | int | None, floor: Array, every_knee: bool
+    program: Program, starts: Array | None, floor: Array, options: Options
 ) -> tuple[Candidates, Array]:
     """Samples the front under limits, and follows each convex piece to its knee.
 
@@ -114,9 +110,7 @@ def epsilon(
         ).positions
         neighbours = _simplex.nearest_neighbours(shares, 2 * q)
         seeded = Screen(positions[: len(shares)], usable, neighbours, samples.point)
-        if isinstance(starts, Array):
-            starts = len(starts)
-        found, _ = weighted(program, starts, floor, None, every_knee, True, seeded)
+        found, _ = weighted(program, starts, floor, options, seeded)
 
     reached = found.minimum.rows[:, :q]
     rivals = jnp.concatenate([f, table.f, reached])

@@ -69,8 +69,11 @@ def new_lane(template: Sample, position: Array, running: Array) -> Lane:
     )
 
 
-def advance(lane: Lane, sample: Sample) -> Lane:
-    """Takes in the sample at `lane.trial`, and chooses the next trial."""
+def advance(lane: Lane, sample: Sample, rival: Array) -> Lane:
+    """Takes in the sample at `lane.trial`, and chooses the next trial.
+
+    A lane that is clearly worse than the `rival` value stops without polishing.
+    """
     old, tolerance = lane.best, precision(sample.value.dtype)
     first = old.value == jnp.inf
     step = sample.position - old.position
@@ -109,13 +112,14 @@ def advance(lane: Lane, sample: Sample) -> Lane:
         margins=(best.landscape.margins - wall_gap(step.dtype) / steepness).clip(min=0)
         - stretch * jnp.clip(margin_error, 0, length),
     )
-    direction, binding = _quadratic_step(best.position, corrected, metric, blocked)
+    direction, binding = _quadratic_step(best.position, corrected, metric, blocked, lane.binding)
 
     size = norm(direction)
     move = direction * jnp.minimum(1, radius / positive_or(size, 1))
     logs = best.landscape.logs + log_error + dot(corrected.slopes, move)
     gain = (best.value - (logs.max() - logs.min())).clip(min=0)
-    moving = (jnp.minimum(size, radius) * steepness > 3 * tolerance.tight) & jnp.isfinite(gain)
+    shortest = jnp.where(best.value > rival + 1e-2, 1e-3, 3 * tolerance.tight)
+    moving = (jnp.minimum(size, radius) * steepness > shortest) & jnp.isfinite(gain)
 
     # Before it rests on a wall, a lane looks once at the other side.
     leaning = binding.multipliers[3 * step.size :]
@@ -165,7 +169,7 @@ def _rows(landscape: Landscape, walls: Array) -> Array:
 
 
 def _quadratic_step(
-    position: Array, landscape: Landscape, metric: Array, blocked: Array
+    position: Array, landscape: Landscape, metric: Array, blocked: Array, last: Binding
 ) -> tuple[Array, Binding]:
     """Minimises top − bottom + ½ dᵀ metric⁻¹ d, with bottom <= logs + slopes @ d <= top.
 
@@ -177,7 +181,11 @@ def _quadratic_step(
         walls = jax.lax.top_k(
             jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32"), q
         )[1]
-    rows = _rows(landscape, walls)
+    # A slope common to all logs changes nothing. Removing the one that moves top and bottom
+    # together keeps that curvature from slowing the last steps.
+    ends = last.multipliers[:q] + last.multipliers[q : 2 * q]
+    common = dot(ends, landscape.slopes) / jnp.maximum(ends.sum(), 1)
+    rows = _rows(landscape._replace(slopes=landscape.slopes - common), walls)
     group = jnp.arange(len(rows)) // q
     same_end = (group < 2) & (group == group[:, None])
     margins = jnp.where(blocked[walls], landscape.margins[walls], 1e3)

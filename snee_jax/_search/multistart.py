@@ -25,6 +25,17 @@ from .landscape import Landscape, region, survey
 MAX_ITERATIONS = 150
 
 
+class Options(NamedTuple):
+    """What a compiled search is specialised to."""
+
+    count: int | None  # of starts
+    scalarization: str
+    stock: Stock | None
+    wants_ranges: bool  # with two objectives they cost two more solves
+    every_knee: bool = False
+    keeps_history: bool = True
+
+
 class Screen(NamedTuple):
     """Where the search looks first."""
 
@@ -37,7 +48,7 @@ class Screen(NamedTuple):
 class Outcome(NamedTuple):
     lanes: Lane
     merged: Array  # this lane stopped because a better one was on its path
-    history: History  # iterations × lanes
+    history: History  # lanes × iterations
     iterations: Array
     ranges: Array
 
@@ -55,7 +66,7 @@ class _State(NamedTuple):
     seen: _Seen
     lanes: Lane
     merged: Array
-    history: History
+    trail: Array  # each lane's position, value and objectives after each iteration
 
 
 def to_weights(position: Array, floor: Array) -> Array:
@@ -69,10 +80,11 @@ def search(
     screen: Screen,
     width: int,
     floor: Array,
-    stock: Stock | None,
-    best_only: bool,
+    options: Options,
 ) -> Outcome:
-    """Runs `width` lanes. With `best_only`, a lane stops as soon as it cannot win."""
+    """Runs `width` lanes."""
+    best_only = not options.every_knee and screen.seeds is None  # so stop lanes that cannot win
+    remembered = MAX_ITERATIONS if options.keeps_history else 1
     q, dtype, size = program.q, program.dtype, len(screen.positions)
     passes = -(-size // width)
     # Each lane walks through consecutive rows, which lie close together.
@@ -80,7 +92,7 @@ def search(
     positions = jnp.asarray(screen.positions, dtype)
 
     def solve(position: Array, point: Point, needed: Array) -> Minimum:
-        return minimize(program, box, to_weights(position, floor), point, stock, needed)
+        return minimize(program, box, to_weights(position, floor), point, options.stock, needed)
 
     def describe(position: Array, minimum: Minimum) -> Sample:
         problem = ActiveSet(program, to_weights(position, floor), minimum.point)
@@ -132,23 +144,19 @@ def search(
                 found.at[0].set(True),
             )
 
-        def descend() -> tuple[Lane, Array, History]:
-            moved = jax.vmap(advance)(lanes, jax.vmap(describe)(trials, minima))
+        def descend() -> tuple[Lane, Array, Array]:
+            rival = lanes.best.value.min() if best_only else jnp.inf
+            moved = jax.vmap(advance, (0, 0, None))(lanes, jax.vmap(describe)(trials, minima), rival)
             merged = state.merged | (moved.running & _is_redundant(moved, best_only))
-            best = moved.best
-            row = (to_weights(best.position, floor), jnp.exp(best.value), best.minimum.rows[:, :q])
-            history = History(
-                *(
-                    all_.at[state.count - passes].set(new)
-                    for all_, new in zip(state.history, row, strict=True)
-                )
-            )
-            return moved._replace(running=moved.running & ~merged), merged, history
+            best, slot = moved.best, (state.count - passes).clip(0, remembered - 1)
+            row = jnp.column_stack([best.position, best.value, best.minimum.rows[:, :q]])
+            trail = jax.lax.dynamic_update_index_in_dim(state.trail, row, slot, 0)
+            return moved._replace(running=moved.running & ~merged), merged, trail
 
         seen = when(screening, record, seen)
-        lanes, merged, history = when(~screening, descend, state[2:])
+        lanes, merged, trail = when(~screening, descend, state[2:])
         lanes = when(state.count == passes - 1, launch, lanes)
-        return _State(state.count + 1, seen, lanes, merged, history)
+        return _State(state.count + 1, seen, lanes, merged, trail)
 
     def unfinished(state: _State) -> Array:
         return state.lanes.running.any() & (state.count < passes + MAX_ITERATIONS)
@@ -161,14 +169,14 @@ def search(
         jnp.zeros(size, bool),
     )
     lanes = lanes_at(positions[order[0]], _repeat(start, width), jnp.ones(width, bool))
-    rows = jnp.zeros((MAX_ITERATIONS, width, q), dtype)
-    first = _State(
-        jnp.array(0), seen, lanes, jnp.zeros(width, bool), History(rows, rows[..., 0], rows)
-    )
+    trail = jnp.zeros((remembered, width, 2 * q + 1), dtype)
+    first = _State(jnp.array(0), seen, lanes, jnp.zeros(width, bool), trail)
     last = jax.lax.while_loop(unfinished, step, first)
-    iterations = last.count - passes
+    iterations = jnp.minimum(last.count - passes, remembered)
+    trail = last.trail[jnp.minimum(jnp.arange(remembered), iterations - 1)].swapaxes(0, 1)
+    history = History(to_weights(trail[..., :q], floor), jnp.exp(trail[..., q]), trail[..., -q:])
     ranges = observed_ranges(last.seen.f, last.seen.success)
-    return Outcome(last.lanes, last.merged, last.history, iterations, ranges)
+    return Outcome(last.lanes, last.merged, history, iterations, ranges)
 
 
 def _repeat(point: Point, count: int) -> Point:

@@ -51,9 +51,11 @@ def with_seeds(screen: Screen, start: Point, seeded: Screen) -> Screen:
     def join(first: Array, rest: Array) -> Array:
         return jnp.concatenate([jnp.broadcast_to(first, (count, *first.shape)), rest])
 
+    columns = max(screen.neighbours.shape[1], seeded.neighbours.shape[1])
+    tables = (screen.neighbours, count + seeded.neighbours)
     return Screen(
         jnp.concatenate([screen.positions, seeded.positions]),
         jnp.concatenate([screen.eligible, seeded.eligible]),
-        np.concatenate([screen.neighbours, count + seeded.neighbours]),
+        np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
         jax.tree.map(join, start, seeded.seeds),
     )

@@ -78,7 +78,7 @@ class ActiveSetNewton(Solver):
         slopes = jnp.abs(model.normals)
         x_margin = tolerance.tight * units.resolution + tolerance.roundoff * jnp.abs(x)
         c_margin = dot(slopes, x_margin)
-        active = program.is_equality | (y > 0) | (model.c > c_margin)
+        active = program.is_equality | (y > 0) | ((model.c > c_margin) & (state.iter_num == 0))
         held = z != 0 if program.bounded else jnp.zeros(x.shape, bool)
 
         # Column 0 is the Newton step, and the others are the responses to the weights.
