@@ -49,7 +49,12 @@ def jacobian_function(model):
 
     given = ca.MX.sym("w", model.q)
     if m or model.bounds is not None:
-        options = QUIET | {"qpsol": "qrqp", "qpsol_options": QUIET_QP, "calc_lam_p": False, "convexify_strategy": "regularize"}
+        options = QUIET | {
+            "qpsol": "qrqp",
+            "qpsol_options": QUIET_QP,
+            "calc_lam_p": False,
+            "convexify_strategy": "regularize",
+        }
         solver = ca.nlpsol(
             "solve", "sqpmethod", {"x": x, "p": weights, "f": ca.dot(weights, f), "g": c}, options
         )

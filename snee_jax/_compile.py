@@ -9,9 +9,14 @@ from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# JAX 0.10 can still use XLA's older CPU code generator, which compiles these programs in little
-# more than half the time. Later versions refuse the option.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+# XLA refuses an option that it does not know, so each is kept to the versions it was measured on.
+_OPTIONS: dict[str, Any] = {}
+if jax.__version_info__ < (0, 11):
+    # The older CPU code generator compiles these programs in little more than half the time.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if jax.__version_info__ < (0, 13):
+    # YNNPACK is good for products, but sums along a short middle axis many times too slowly.
+    _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()

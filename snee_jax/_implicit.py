@@ -135,8 +135,7 @@ class ActiveSet(NamedTuple):
         x, y, z = self.point
         model = linearize(self.program, self.weights, x, y)
         reach = make_box(self.program).reach(x)
-        gradient = dot(self.weights, model.gradients) + dot(y, model.normals)
-        extra = lenience(model, jnp.where(z == 0, jnp.abs(gradient), 0), reach)
+        extra = lenience(model, z != 0, reach)
         return kkt_solver(model, measure(model, reach), self.active, z != 0, y, extra)
 
     def is_convex(self) -> Array:
@@ -179,9 +178,7 @@ class Smooth(NamedTuple):
         return jax.grad(self.problem.lagrangian)(self.x, self.y)
 
     def reported_x(self) -> Array:
-        """x with the held variables on the user's own bounds."""
-        program, z = self.problem.program, self.problem.point.z
-        return jnp.where(z < 0, program.lower, jnp.where(z > 0, program.upper, self.unknowns[0]))
+        return self.problem.program.snap(self.unknowns[0], self.problem.point.z)
 
     def reported_f(self) -> Array:
         """The objectives in the user's units."""

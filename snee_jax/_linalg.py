@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._arrays import largest, positive_or, precision
+from ._arrays import largest, loop, positive_or, precision
 
 # Up to these sizes fused elementwise code beats a call to BLAS or LAPACK.
 _TINY_PRODUCT = 512
@@ -44,6 +44,22 @@ def factorize(matrix: Array) -> Array:
         return jnp.where(matrix[k, k] > 0, sweep(matrix, k), jnp.nan)
 
     return jax.lax.fori_loop(0, n, eliminate, matrix, unroll=n <= 3)
+
+
+def factorize_shifted(matrix: Array, last_shift: Array) -> tuple[Array, Array]:
+    """Factorises matrix + shift · I, with about the least shift that makes it definite."""
+    identity, least = jnp.eye(len(matrix), dtype=matrix.dtype), precision(matrix.dtype).flat
+    enough = jnp.where(jnp.isfinite(matrix).all(), len(matrix) * largest(matrix) + 1, 0)
+    resumed = jnp.maximum(jnp.where(last_shift > least, last_shift / 3, 1e-4), 6 * least)
+
+    def indefinite(carry: tuple[Array, Array]) -> Array:
+        return ~is_definite(carry[0]) & (carry[1] <= enough)
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = jnp.where(carry[1] > least, 6 * carry[1], jnp.where(carry[1] > 0, resumed, least))
+        return factorize(matrix + shift * identity), shift
+
+    return loop(indefinite, retry, (matrix * jnp.nan, jnp.zeros_like(enough)), enough > 0)
 
 
 def is_definite(factor: Array) -> Array:

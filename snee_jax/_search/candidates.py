@@ -43,7 +43,9 @@ def weighted(
     box = make_box(program)
     start = cold_start(program, box)
     if program.q == 2:
-        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[: 3 if options.wants_ranges else 1]
+        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[
+            : 3 if options.wants_ranges else 1
+        ]
         minima = walk(
             lambda _, w: (None, minimize(program, box, w, start, options.stock)), None, weights, 1
         )
@@ -53,7 +55,9 @@ def weighted(
         width = len(starts) if seeded is None else plan.default_width(program, True)
         screen = plan.given_screen(starts, floor)
     else:
-        width = options.count or plan.default_width(program, options.every_knee or seeded is not None)
+        width = options.count or plan.default_width(
+            program, options.every_knee or seeded is not None
+        )
         screen = plan.default_screen(program, width)
     if seeded is not None:
         screen = plan.with_seeds(screen, start, seeded)

@@ -146,7 +146,9 @@ def search(
 
         def descend() -> tuple[Lane, Array, Array]:
             rival = lanes.best.value.min() if best_only else jnp.inf
-            moved = jax.vmap(advance, (0, 0, None))(lanes, jax.vmap(describe)(trials, minima), rival)
+            moved = jax.vmap(advance, (0, 0, None))(
+                lanes, jax.vmap(describe)(trials, minima), rival
+            )
             merged = state.merged | (moved.running & _is_redundant(moved, best_only))
             best, slot = moved.best, (state.count - passes).clip(0, remembered - 1)
             row = jnp.column_stack([best.position, best.value, best.minimum.rows[:, :q]])

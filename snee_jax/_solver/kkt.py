@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import generic_direction, largest, positive_or, precision
+from .._arrays import largest, positive_or, precision
 from .._linalg import (
     conjugate_gradients,
     dot,
@@ -62,13 +62,12 @@ def kkt_solver(
             return (scaled(model.curve(length[:, 0] * v)[:, None]) + damping * v[:, None])[:, 0]
 
         def solve_iteratively(r: Array, c: Array) -> Response:
-            # The extra column reaches the negative curvature that symmetry hides from the rest.
-            rhs = jnp.column_stack([-scaled(r), apply(generic_direction(stiffness))])
-            u, ok = jax.vmap(
-                lambda b: conjugate_gradients(apply, b, tolerance.tight, _CG_ITERATIONS), 1, (1, 0)
-            )(rhs)
-            flat = (damping * u * u).sum(0) > 0.1 * (u * rhs).sum(0)
-            return Response(length * u[:, :-1], c, flat[:-1], ok.all())
+            rhs = -scaled(r).T
+            u, ok = jax.lax.map(
+                lambda b: conjugate_gradients(apply, b, tolerance.tight, _CG_ITERATIONS), rhs
+            )
+            flat = dot(u * u, damping[:, 0]) > 0.1 * (u * rhs).sum(1)
+            return Response(length * u.T, c, flat, ok.all())
 
         return solve_iteratively
 

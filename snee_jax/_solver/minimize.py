@@ -10,12 +10,14 @@ from .._arrays import generic_direction, largest, loop, positive_or, precision, 
 from .._linalg import dot
 from .._program import Program
 from .._status import Status
-from .interior import InteriorPoint, on_bounds, step_inside
+from .interior import InteriorPoint
 from .model import Box, Point
 from .newton import ActiveSetNewton, NewtonState, Tangent
 from .stock import Stock, lbfgs
 
 _MAX_ROUNDS = 12
+_BARRIERS = (1e-1, 1e-3, 1e-6, 1e-10)  # each stage of the interior-point method spans one step
+_STAGES = len(_BARRIERS) - 1
 _RUNAWAY = 1e13  # in multiples of a variable's typical size
 
 
@@ -36,14 +38,13 @@ class _Round(NamedTuple):
     stage: Array  # how many times the safer method has converged
     verdict: Array  # its last status
     anchor: Point  # where it stopped
-    guess: Point  # the same with an active set, for Newton's method
     result: Minimum
 
 
 def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:
     x = box.clip(program.x0 if x is None else x)
     z = (x >= box.upper).astype(x.dtype) - (x <= box.lower)
-    return on_bounds(box, Point(x, jnp.zeros(program.m, x.dtype), z))
+    return box.hold(Point(x, jnp.zeros(program.m, x.dtype), z))
 
 
 def blank(program: Program, box: Box, point: Point) -> Minimum:
@@ -61,108 +62,115 @@ def minimize(
     needed: Array | bool = True,
 ) -> Minimum:
     """A local minimum of weights · f, and its derivatives with respect to the weights."""
-    valid = (weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)
-    fault = program.requiring(valid).fault
+    fault = program.requiring((weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)).fault
+    first_order = stock is not None or not program.dense
+    # The interior-point method gets a second pass through its stages, from a new centre.
+    last_stage = _STAGES + 1 if first_order else 2 * _STAGES
+
+    def descend(state: _Round) -> tuple[Array, Point, Point]:
+        if first_order:
+            return _by_first_order(program, box, weights, state, stock)
+        return _by_interior_point(program, box, weights, state)
 
     def run_round(state: _Round) -> _Round:
-        rescue = (state.count > 0) | (stock is not None)
-        verdict, anchor, guess = _descend(program, box, weights, state, stock, rescue)
+        # Under `vmap` an element that has ended still passes through here, and must cost nothing.
+        rescue = state.running & ((state.count > 0) | (stock is not None))
+        unchanged = (state.verdict, state.anchor, state.anchor)
+        verdict, anchor, guess = when(rescue, lambda: descend(state), unchanged)
         stage = state.stage + (rescue & (verdict == Status.SUCCESS))
-        travel = largest((anchor.x - start.x) / box.typical)
-        runaway = ~(travel < _RUNAWAY)
+        runaway = ~(largest((anchor.x - start.x) / box.typical) < _RUNAWAY)
 
-        solver = ActiveSetNewton(program, box, keep_weak=stage > 2, lenient=rescue)
-        point, newton = solver.run(guess, weights, needed=~runaway)
-        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < 6)
-        escaped, x = when(
-            doubtful,
-            lambda: _probe(program, box, weights, point, newton),
-            (doubtful & False, point.x),
+        solver = ActiveSetNewton(program, box, lenient=rescue, keep_weak=stage >= _STAGES)
+        point, newton = solver.run(guess, weights, needed=state.running & ~runaway)
+        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < _MAX_ROUNDS // 2)
+        escaped, lower_x = when(
+            doubtful, lambda: _probe(program, box, weights, point, newton), (doubtful, point.x)
         )
         converged = newton.converged & ~escaped
 
-        repeated = (verdict == state.verdict) & (
-            (verdict == Status.INFEASIBLE) | (verdict == Status.NOT_FINITE)
-        )
+        final = (verdict == Status.INFEASIBLE) | (verdict == Status.NOT_FINITE)
+        ended = converged | runaway | (final & (verdict == state.verdict))
         status = jnp.select(
             [converged, runaway, verdict == Status.SUCCESS],
             [Status.SUCCESS, Status.UNBOUNDED, Status.NOT_CONVERGED],
             verdict,
         ).astype(jnp.int32)
         return _Round(
-            running=~(converged | runaway | repeated) & (state.count < _MAX_ROUNDS) & (stage < 6),
+            running=~ended & (state.count < _MAX_ROUNDS) & (stage < last_stage),
             count=state.count + 1,
             stage=jnp.where(escaped, 0, stage),
             verdict=verdict,
-            anchor=select(escaped, point._replace(x=x), anchor),
-            guess=guess,
+            anchor=select(escaped, point._replace(x=lower_x), anchor),
             result=Minimum(select(converged, point, anchor), newton.rows, newton.tangent, status),
         )
 
     zero, nothing = jnp.array(0), blank(program, box, start)
     running = needed & (fault != Status.INVALID_INPUT)
-    first = _Round(running, zero, zero, nothing.status, start, start, nothing)
+    first = _Round(running, zero, zero, nothing.status, start, nothing)
     result = loop(lambda state: state.running, run_round, first, running).result
+
     # A value can fall without limit while x stays finite, as log x does at its bound.
-    x, _, z = result.point
-    x = jnp.where(z < 0, program.lower, jnp.where(z > 0, program.upper, x))
-    sunk = dot(weights, program.objectives(x)) < -(float(jnp.finfo(x.dtype).max) ** 0.9)
+    value = dot(weights, program.objectives(program.snap(result.point.x, result.point.z)))
+    sunk = value < -(float(jnp.finfo(value.dtype).max) ** 0.9)
     status = jnp.where(sunk, Status.UNBOUNDED, result.status)
     # An infeasible problem also spoils `normalize`, and is the cause worth naming.
     overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
     return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
 
 
-def _descend(
-    program: Program, box: Box, weights: Array, state: _Round, stock: Stock | None, needed: Array
+def _by_interior_point(
+    program: Program, box: Box, weights: Array, state: _Round
 ) -> tuple[Array, Point, Point]:
-    """Runs the safer method from the anchor, more precisely at each stage."""
-    unchanged = (state.verdict, state.anchor, state.guess)
-    dtype, first_order = weights.dtype, stock is not None or not program.dense
-    # Three stages of rising precision; after those, once more from the top.
-    levels = jnp.array([1e-1, 1e-3, 1e-6, 1e-10], dtype).clip(min=10 * precision(dtype).eps)
-    interior = InteriorPoint(program, box, levels[state.stage % 3], levels[state.stage % 3 + 1])
+    """One stage: its status, where it stopped, and the same with a guess at the active set."""
+    barriers = jnp.array(_BARRIERS, weights.dtype).clip(min=10 * precision(weights.dtype).eps)
+    stage = state.stage % _STAGES
+    solver = InteriorPoint(program, box, barriers[stage], barriers[stage + 1])
+    x = _enter(program, box, state, stuck=state.verdict == Status.NOT_FINITE)
+    y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
+    needed = state.running & (state.count > 0)
+    point, final = solver.run(Point(x, y, state.anchor.z), weights, needed=needed)
+    return final.status, point, solver.identify(point, final)
 
-    def inside() -> Array:
-        # A later stage starts inside already, and should stay as close as it has come.
-        share = jnp.where(state.stage % 3 == 0, 1e-2, precision(dtype).roundoff).astype(dtype)
-        # A start without derivatives is often a kink, as zero is of a norm. And where a
-        # first-order method has stopped but Newton's has not, there is often a saddle.
-        stuck = (state.verdict == Status.NOT_FINITE) | (first_order & (state.stage > 0))
-        x = state.anchor.x
-        aside = jnp.where(stuck, 1e-3 * box.reach(x) * generic_direction(x), 0)
-        return step_inside(program, box, box.clip(x + aside), share)
 
-    def run_interior() -> tuple[Array, Point, Point]:
-        y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
-        entry = state.anchor._replace(x=inside(), y=y)
-        point, final = interior.run(entry, weights, needed=needed)
-        return final.status, point, interior.identify(point, final)
+def _by_first_order(
+    program: Program, box: Box, weights: Array, state: _Round, stock: Stock | None
+) -> tuple[Array, Point, Point]:
+    # Where such a method has stopped and Newton's has not, there is often a saddle.
+    entry = _enter(
+        program, box, state, stuck=(state.verdict == Status.NOT_FINITE) | (state.stage > 0)
+    )
+    x = (lbfgs if stock is None else stock.descend)(program, box, weights, entry)
+    value = dot(weights, program(x))
+    finite = jnp.isfinite(x).all() & jnp.isfinite(value)
+    point = cold_start(program, box, jnp.where(finite, x, entry))
+    point = point._replace(x=jnp.where(value == -jnp.inf, jnp.inf, point.x))
+    return jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32), point, point
 
-    def run_stock() -> tuple[Array, Point, Point]:
-        entry = inside()
-        x = (lbfgs if stock is None else stock.descend)(program, box, weights, entry)
-        finite = jnp.isfinite(x).all() & jnp.isfinite(program(x)).all()
-        point = cold_start(program, box, jnp.where(finite, x, entry))
-        sinking = dot(weights, program(x)) == -jnp.inf
-        point = point._replace(x=jnp.where(sinking, jnp.inf, point.x))
-        return jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32), point, point
 
-    return when(needed, run_stock if first_order else run_interior, unchanged)
+def _enter(program: Program, box: Box, state: _Round, stuck: Array) -> Array:
+    """The anchor, moved off its bounds; if `stuck`, also off its kink, as zero is of a norm."""
+    x, reach = state.anchor.x, box.reach(state.anchor.x)
+    x = box.clip(x + jnp.where(stuck, 1e-3 * reach * generic_direction(x), 0))
+    if not program.bounded:
+        return x
+    # A later stage is inside already, and should stay as close as it has come.
+    share = jnp.where(state.stage % _STAGES == 0, 1e-2, precision(x.dtype).roundoff)
+    # If the reach is a bad guess, the functions may overflow at the first of these.
+    margins = share * jnp.array([[1], [1e-3], [1e-6], [1e-9]], x.dtype) * reach
+    trials = box.clip(jnp.clip(x, box.lower + margins, box.upper - margins))
+    return trials[jnp.argmax(jnp.isfinite(jax.vmap(program)(trials)).all(1))]
 
 
 def _probe(
     program: Program, box: Box, weights: Array, point: Point, state: NewtonState
 ) -> tuple[Array, Array]:
     """Looks for a lower point where the Hessian is silent, as at the origin of x³ or −x⁴."""
+    tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
     uneven = jnp.where(state.doubt == 1, generic_direction(point.x), state.doubt)
     step = 1e-2 * box.reach(point.x) * uneven / largest(uneven)
     trials = box.clip(point.x + jnp.stack([step, -step]))
     rows = jax.vmap(program)(trials)
-    coefficients = jnp.concatenate([weights, point.y])
-    noise = (
-        100 * precision(weights.dtype).roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
-    )
     allowed = (program.is_equality | (point.y > 0) | (rows[:, program.q :] <= 0)).all(1)
     gain = jnp.where(allowed, dot(state.rows - rows, coefficients), 0)
-    return gain.max() > noise + precision(weights.dtype).flat * state.energy, trials[gain.argmax()]
+    noise = 100 * tolerance.roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
+    return gain.max() > noise + tolerance.flat * state.energy, trials[gain.argmax()]

@@ -4,8 +4,9 @@ No tolerance in the solvers is absolute. Each is measured against the lengths an
 here, so the units of variables, objectives and constraints drop out.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,17 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     typical: Array
+
+    @property
+    def movable(self) -> Array:
+        return self.lower < self.upper
+
+    def hold(self, point: Point) -> Point:
+        """Moves each variable with a multiplier onto its bound, and holds the pinned ones."""
+        z = jnp.where(self.movable, point.z, 1)
+        return Point(
+            jnp.where(z < 0, self.lower, jnp.where(z > 0, self.upper, point.x)), point.y, z
+        )
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
@@ -66,15 +78,23 @@ def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Ar
 
 
 class Model(NamedTuple):
-    f: Array
-    c: Array
-    gradients: Array  # q × n
-    normals: Array  # m × n
-    hessian: Array | None  # of the Lagrangian; None where it is too large to form
+    rows: Array  # the objectives and the constraints
+    gradients: Array  # of the objectives, q × n
+    normals: Array  # of the constraints, m × n
+    gradient: Array  # of the Lagrangian
+    hessian: Any  # of the Lagrangian; None where it is too large to form
     curve: Callable[[Array], Array]  # v ↦ hessian @ v
     curvature: Array  # the size of the Hessian's diagonal
-    force: Array  # the size of the terms that cancel in the Lagrangian's gradient
-    noise: Array  # the round-off in that gradient
+    force: Array  # the size of the terms that cancel in the gradient
+    noise: Array  # the round-off in the gradient
+
+    @property
+    def f(self) -> Array:
+        return self.rows[: len(self.gradients)]
+
+    @property
+    def c(self) -> Array:
+        return self.rows[len(self.gradients) :]
 
 
 def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
@@ -85,32 +105,20 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
         return rows, pull(coefficients)[0]
 
     if program.dense:
-        rows, (jacobian, hessian) = jax.vmap(
-            lambda v: _drop_gradient(*jax.jvp(first_order, (x,), (v,))), out_axes=(None, 1)
-        )(jnp.eye(program.n, dtype=x.dtype))
+        along = jax.vmap(lambda v: jax.jvp(first_order, (x,), (v,)), out_axes=(None, 1))
+        (rows, _), (jacobian, hessian) = along(jnp.eye(program.n, dtype=x.dtype))
+        curve = functools.partial(dot, hessian)
         curvature, spread = jnp.abs(jnp.diag(hessian)), dot(jnp.abs(hessian), jnp.abs(x))
-
-        def curve(v: Array) -> Array:
-            return dot(hessian, v)
-
     else:
         (rows, jacobian), hessian = value_and_jacobian(program, x), None
         _, curve = jax.linearize(lambda x: first_order(x)[1], x)
         curvature = _row_norms(curve, x)
         spread = curvature * jnp.abs(x)
 
-    q = program.q
-    force = dot(jnp.abs(coefficients), jnp.abs(jacobian))
+    gradients, normals = jnp.split(jacobian, [program.q])
+    gradient, force = dot(coefficients, jacobian), dot(jnp.abs(coefficients), jnp.abs(jacobian))
     noise = precision(x.dtype).roundoff * (force + spread)
-    return Model(
-        rows[:q], rows[q:], jacobian[:q], jacobian[q:], hessian, curve, curvature, force, noise
-    )
-
-
-def _drop_gradient(
-    primal: tuple[Array, Array], tangent: tuple[Array, Array]
-) -> tuple[Array, tuple]:
-    return primal[0], tangent
+    return Model(rows, gradients, normals, gradient, hessian, curve, curvature, force, noise)
 
 
 def _row_norms(curve: Callable[[Array], Array], x: Array) -> Array:
@@ -124,7 +132,7 @@ def _row_norms(curve: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(norms > 0, jnp.exp(logs - jnp.clip(logs - mean, -1.5, 1.5)), 0)
 
 
-def lenience(model: Model, residual: Array, reach: Array) -> Array:
+def lenience(model: Model, held: Array, reach: Array) -> Array:
     """Curvature to add to each variable, in proportion to the distance from stationarity.
 
     Where the minimisers form a curve, as those of (x·y − 1)² do, the Hessian beside it is
@@ -133,11 +141,13 @@ def lenience(model: Model, residual: Array, reach: Array) -> Array:
     coupled = (
         model.curvature * reach if model.hessian is None else dot(jnp.abs(model.hessian), reach)
     )
+    residual = jnp.where(held, 0, jnp.abs(model.gradient))
     distance = largest(positive_or(residual / (coupled + model.force), 0))
     return jnp.minimum(100 * distance, 1e-2) * positive_or(coupled / reach, 0)
 
 
 class Units(NamedTuple):
+    reach: Array  # how far each variable may be expected to move
     stiffness: Array  # each variable's curvature, kept positive where it is linear
     energy: Array  # the most that one variable can change the weighted sum, here or earlier
     length: Array  # the move in each variable that is worth the present energy
@@ -157,4 +167,4 @@ def measure(model: Model, reach: Array, earlier_energy: Array | float = 0.0) -> 
         return jnp.minimum(positive_or(jnp.sqrt(work) / jnp.sqrt(stiffness), jnp.inf), reach)
 
     resolution = slide + jnp.minimum(distance(floor), root**0.5 * reach)
-    return Units(stiffness, energy, distance(present + floor), resolution)
+    return Units(reach, stiffness, energy, distance(present + floor), resolution)

@@ -9,18 +9,20 @@ takes full steps only, and gives up quickly when they misbehave.
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._arrays import largest, positive_or, precision, select
+from .._arrays import generic_direction, largest, positive_or, precision, select, take
 from .._linalg import dot
 from .._program import Program
 from .base import OptStep, Solver
 from .kkt import Response, kkt_solver
 from .model import Box, Model, Point, Units, lenience, linearize, measure
 
-_MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes half of these
+_MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes most of these
 _MAX_SETBACKS = 12
+_NEAR = 1e-3  # an error from which Newton's method needs no supervision
 
 
 class Tangent(NamedTuple):
@@ -44,14 +46,27 @@ class NewtonState(NamedTuple):
     tangent: Tangent
 
 
+class _Here(NamedTuple):
+    """What is known at an iterate."""
+
+    point: Point
+    model: Model
+    units: Units
+    active: Array  # the constraints that the step keeps at zero
+    held: Array  # the variables that it keeps on their bounds
+    x_margin: Array  # a change in x that is too small to matter
+    c_margin: Array
+
+
 @dataclasses.dataclass(eq=False)
 class ActiveSetNewton(Solver):
     program: Program
     box: Box
-    # Keeping constraints with zero multipliers active hides negative curvature across them. That
-    # is right only where a descent method has arrived at them, as with x·y on x, y >= 0.
-    keep_weak: Array | bool = False
+    # Both are right only where a descent method has arrived. `lenient` forgives a slightly
+    # indefinite Hessian. `keep_weak` keeps constraints with zero multipliers active, which hides
+    # the negative curvature across them, as of x·y on x, y >= 0.
     lenient: Array | bool = False
+    keep_weak: Array | bool = False
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
         q, dtype = weights.size, weights.dtype
@@ -70,69 +85,28 @@ class ActiveSetNewton(Solver):
         )
 
     def update(self, point: Point, state: NewtonState, weights: Array) -> OptStep:
-        program, box, (x, y, z) = self.program, self.box, point
-        tolerance = precision(x.dtype)
-        model = linearize(program, weights, x, y)
-        reach = box.reach(x)
-        units = measure(model, reach, state.energy)
-        slopes = jnp.abs(model.normals)
-        x_margin = tolerance.tight * units.resolution + tolerance.roundoff * jnp.abs(x)
-        c_margin = dot(slopes, x_margin)
-        active = program.is_equality | (y > 0) | ((model.c > c_margin) & (state.iter_num == 0))
-        held = z != 0 if program.bounded else jnp.zeros(x.shape, bool)
+        here = self._look(point, state, weights)
+        response, columns, complete = self._respond(here, state)
+        step = take(columns, (slice(None), 0))
+        new = self._next_point(here, step)
+        settled = (((new.y != 0) | self.program.is_equality) == here.active).all()
+        settled &= (jnp.sign(new.z) == jnp.sign(point.z)).all()
 
-        # Column 0 is the Newton step, and the others are the responses to the weights.
-        gradient = dot(weights, model.gradients) + dot(y, model.normals)
-        r = jnp.column_stack([gradient, model.gradients.T])
-        c = jnp.pad(model.c[:, None], ((0, 0), (0, program.q)))
-        extra = jnp.where(
-            self.lenient, lenience(model, jnp.where(held, 0, jnp.abs(gradient)), reach), 0
-        )
-        response = kkt_solver(model, units, active, held, y, extra)(r, c)
-        dz = jnp.zeros_like(r)
-        if program.bounded:
-            pushed = r + _curve_columns(model, response.dx) + dot(model.normals.T, response.dy)
-            dz = jnp.where(held[:, None], -pushed, 0)
-        dx = response.dx[:, 0]
-        stepped = Point(x + dx, y + response.dy[:, 0], dz[:, 0])
-        new = self._next_active_set(point, stepped, model, active, x_margin, c_margin)
-        settled = ((new.y != 0) | program.is_equality) == active
-        settled = settled.all() & (jnp.sign(new.z) == jnp.sign(z)).all()
+        error, accurate = _accuracy(here, step, state.error)
+        sound = response.ok & jnp.isfinite(error) & jnp.isfinite(here.model.f).all()
+        sliding = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
+        converged = sound & settled & accurate & complete & ~sliding
 
-        def infeasibility(c: Array) -> Array:
-            noise = tolerance.roundoff * dot(slopes, jnp.abs(x))
-            return _excess(jnp.where(active, c, 0), noise, dot(slopes, units.resolution))
-
-        violation = infeasibility(model.c)
-        consistent = infeasibility(model.c + dot(model.normals, dx)) <= tolerance.tight
-        error = jnp.maximum(
-            _excess(dx, tolerance.roundoff * jnp.abs(x), units.resolution), violation
-        )
-        residual = jnp.where(held, 0, jnp.abs(gradient + dot(response.dy[:, 0], model.normals)))
-        # Through the multipliers, one variable's round-off reaches all that share a constraint.
-        links = jnp.where(active[:, None] & ~held, slopes * units.length, 0)
-        y_noise = dot(links, model.noise * units.length) / (links**2).sum(1)
-        noise = model.noise + dot(positive_or(y_noise, 0), slopes)
-        at_roundoff = (residual <= noise).all() & (violation <= tolerance.tight)
         stalled = error > 0.9 * state.error
-        small = at_roundoff | (error <= jnp.where(stalled, tolerance.loose, tolerance.tight))
-        # Beside a singularity, as of x log x, steps are short although the gradient is not.
-        work = largest(jnp.where(held, 0, model.force * reach)) + units.energy
-        balanced = (residual <= noise + 10 * tolerance.loose * work / reach).all()
-        sliding = response.flat[0] & (jnp.abs(dx) > box.typical).any()
-        sound = response.ok & jnp.isfinite(error) & jnp.isfinite(model.f).all()
-        converged = sound & settled & consistent & small & balanced & ~sliding
-
-        # Away from such a singularity the steps start tiny and grow, which is progress.
+        # Away from a singularity, as of x log x, the steps start tiny and grow, which is progress.
         escaping = (error > 1.5 * state.error) & (error < 0.5)
         setbacks = state.setbacks + ((stalled & ~escaping) | ~settled)
-        trusted = (error < 1e-3) | self._lowers_lagrangian(model, weights, point, new.x, gradient)
+        trusted = (error < _NEAR) | self._lowers_lagrangian(here, weights, new.x)
         running = sound & ~converged & trusted & ~(sliding & settled)
         running &= (setbacks <= _MAX_SETBACKS) & (state.iter_num < _MAX_ITERATIONS)
 
-        dormant = ~held & (units.stiffness == 0) & (largest(model.normals, 0) == 0)
+        dormant = ~here.held & (here.units.stiffness == 0) & (largest(here.model.normals, 0) == 0)
         creeping = (error > 0.3 * state.error) & ~stalled
-        columns = Point(response.dx[:, 1:], response.dy[:, 1:], dz[:, 1:])
         return OptStep(
             select(running | converged, new, point),
             NewtonState(
@@ -141,69 +115,127 @@ class ActiveSetNewton(Solver):
                 iter_num=state.iter_num + 1,
                 setbacks=setbacks,
                 error=jnp.where(settled, error, jnp.inf),
-                energy=units.energy,
-                doubt=jnp.where(creeping, dx / reach, dormant),
-                rows=jnp.concatenate([model.f, model.c]),
-                tangent=_tangent(model, units, weights, columns, response, x_margin),
+                energy=here.units.energy,
+                doubt=jnp.where(creeping, step.x / here.units.reach, dormant),
+                rows=here.model.rows,
+                tangent=_tangent(here, weights, columns, response.flat),
             ),
         )
 
-    def _next_active_set(
-        self, old: Point, new: Point, model: Model, active: Array, x_margin: Array, c_margin: Array
-    ) -> Point:
-        box, marker = self.box, precision(old.x.dtype).tiny
-        predicted = model.c + dot(model.normals, new.x - old.x)
+    def _look(self, point: Point, state: NewtonState, weights: Array) -> _Here:
+        x, y, z = point
+        tolerance = precision(x.dtype)
+        model = linearize(self.program, weights, x, y)
+        units = measure(model, self.box.reach(x), state.energy)
+        x_margin = tolerance.tight * units.resolution + tolerance.roundoff * jnp.abs(x)
+        c_margin = dot(jnp.abs(model.normals), x_margin)
+        violated_at_start = (model.c > c_margin) & (state.iter_num == 0)
+        active = self.program.is_equality | (y > 0) | violated_at_start
+        held = z != 0 if self.program.bounded else jnp.zeros(x.shape, bool)
+        return _Here(point, model, units, active, held, x_margin, c_margin)
+
+    def _respond(self, here: _Here, state: NewtonState) -> tuple[Response, Point, Array | bool]:
+        """The Newton step in column 0, then the response to each weight, if `complete`."""
+        model, held = here.model, here.held
+        others, complete = model.gradients.T, True
+        if model.hessian is None:
+            # Each column costs a run of conjugate gradients, so these wait for the end. The
+            # extra one reaches any negative curvature that symmetry hides from the rest.
+            residual = largest(jnp.where(held, 0, model.gradient))
+            nearly_zero = residual <= precision(residual.dtype).loose * largest(model.force)
+            complete = nearly_zero | (state.error < _NEAR)
+            probe = model.curve(
+                jnp.where(held, 0, here.units.length * generic_direction(here.point.x))
+            )
+            others = jnp.where(complete, jnp.column_stack([others, probe]), 0)
+        r = jnp.column_stack([model.gradient, others])
+        c = jnp.pad(model.c[:, None], ((0, 0), (0, others.shape[1])))
+
+        extra = jnp.where(self.lenient, lenience(model, held, here.units.reach), 0)
+        response = kkt_solver(model, here.units, here.active, held, here.point.y, extra)(r, c)
+        z = jnp.zeros_like(r)
+        if self.program.bounded:
+            pushed = (
+                r + jax.vmap(model.curve, 1, 1)(response.dx) + dot(model.normals.T, response.dy)
+            )
+            z = jnp.where(held[:, None], -pushed, 0)
+        return response, Point(response.dx, response.dy, z), complete
+
+    def _next_point(self, here: _Here, step: Point) -> Point:
+        """Takes the step, and marks what it makes active with the smallest multiplier there is."""
+        box, model, old = self.box, here.model, here.point
+        marker, x, y = precision(old.x.dtype).tiny, old.x + step.x, old.y + step.y
+        predicted = model.c + dot(model.normals, step.x)
         # A dependent row that turns out slack has spoilt the other multipliers: release it alone.
-        spare = active & (predicted < -c_margin) & ~self.program.is_equality
+        spare = here.active & (predicted < -here.c_margin) & ~self.program.is_equality
         weak = jnp.where(spare.any(), -jnp.inf, jnp.where(self.keep_weak, -4, 4) * model.noise)
-        pull = new.y[:, None] * jnp.abs(model.normals)
-        stays = active & ~spare & (pull > weak).any(1) & (pull >= -jnp.abs(weak)).all(1)
-        y = jnp.where(stays, jnp.maximum(new.y, marker), (predicted > c_margin) * marker)
-        y = jnp.where(self.program.is_equality, new.y, y).astype(old.y.dtype)
+        pull = y[:, None] * jnp.abs(model.normals)
+        stays = here.active & ~spare & (pull > weak).any(1) & (pull >= -jnp.abs(weak)).all(1)
+        kept = jnp.where(stays, jnp.maximum(y, marker), (predicted > here.c_margin) * marker)
+        y = jnp.where(self.program.is_equality, y, kept)
         if not self.program.bounded:
-            return Point(new.x, y, old.z)
+            return Point(x, y, old.z)
 
-        side = jnp.sign(old.z)
-        crossed = (new.x > box.upper + x_margin) * marker - (new.x < box.lower - x_margin) * marker
-        z = jnp.where(side * new.z > weak, side * jnp.maximum(side * new.z, marker), 0)
-        z = jnp.where(side == 0, crossed, z)
-        z = jnp.where(box.lower < box.upper, z, jnp.where(new.z == 0, marker, new.z))
-        return Point(box.clip(new.x), y, z.astype(old.z.dtype))
+        side, z = jnp.sign(old.z), step.z
+        above, below = x > box.upper + here.x_margin, x < box.lower - here.x_margin
+        kept = jnp.where(side * z > weak, side * jnp.maximum(side * z, marker), 0)
+        kept = jnp.where(side == 0, above * marker - below * marker, kept)
+        z = jnp.where(box.lower < box.upper, kept, marker)
+        return Point(box.clip(x), y, z)
 
-    def _lowers_lagrangian(
-        self, model: Model, weights: Array, point: Point, x: Array, gradient: Array
-    ) -> Array:
-        """Whether the step to x does about as well as the quadratic model promised."""
-        coefficients, rows = (
-            jnp.concatenate([weights, point.y]),
-            jnp.concatenate([model.f, model.c]),
-        )
-        step = x - point.x
-        allowed = dot(gradient, step) + 0.9 * jnp.abs(dot(step, model.curve(step)))
-        sizes = dot(jnp.abs(coefficients), jnp.abs(rows)) + dot(model.force, jnp.abs(step))
-        rise = dot(coefficients, self.program(x) - rows)
+    def _lowers_lagrangian(self, here: _Here, weights: Array, x: Array) -> Array:
+        """Whether the move to x does about as well as the quadratic model promised."""
+        model, move = here.model, x - here.point.x
+        coefficients = jnp.concatenate([weights, here.point.y])
+        allowed = dot(model.gradient, move) + 0.9 * jnp.abs(dot(move, model.curve(move)))
+        sizes = dot(jnp.abs(coefficients), jnp.abs(model.rows)) + dot(model.force, jnp.abs(move))
+        rise = dot(coefficients, self.program(x) - model.rows)
         return rise <= allowed + precision(x.dtype).roundoff * sizes
 
 
-def _curve_columns(model: Model, columns: Array) -> Array:
-    if model.hessian is None:
-        return jnp.stack([model.curve(column) for column in columns.T], axis=1)
-    return dot(model.hessian, columns)
+def _accuracy(here: _Here, step: Point, last_error: Array) -> tuple[Array, Array]:
+    """The relative error that the step shows, and whether the first-order conditions hold."""
+    model, units, held = here.model, here.units, here.held
+    tolerance, slopes = precision(step.x.dtype), jnp.abs(model.normals)
+    x_noise = tolerance.roundoff * jnp.abs(here.point.x)
+
+    def violation(c: Array) -> Array:
+        return _excess(
+            jnp.where(here.active, c, 0), dot(slopes, x_noise), dot(slopes, units.resolution)
+        )
+
+    error = jnp.maximum(_excess(step.x, x_noise, units.resolution), violation(model.c))
+    consistent = violation(model.c + dot(model.normals, step.x)) <= tolerance.tight
+
+    residual = jnp.where(held, 0, jnp.abs(model.gradient + dot(step.y, model.normals)))
+    # Through the multipliers, one variable's round-off reaches all that share a constraint.
+    links = jnp.where(here.active[:, None] & ~held, slopes * units.length, 0)
+    y_noise = dot(links, model.noise * units.length) / (links**2).sum(1)
+    noise = model.noise + dot(positive_or(y_noise, 0), slopes)
+    at_roundoff = (residual <= noise).all() & (violation(model.c) <= tolerance.tight)
+    short = error <= jnp.where(error > 0.9 * last_error, tolerance.loose, tolerance.tight)
+    # Beside a singularity the steps are short although the gradient is not.
+    work = largest(jnp.where(held, 0, model.force * units.reach)) + units.energy
+    balanced = (residual <= noise + 10 * tolerance.loose * work / units.reach).all()
+    return error, consistent & (at_roundoff | (short & balanced))
 
 
 def _excess(values: Array, noise: Array, unit: Array) -> Array:
-    """The largest of `values`, beyond their noise, in their units."""
+    """The largest of `values` that are more than noise, in their units."""
     return largest(jnp.where(jnp.abs(values) <= noise, 0, values / positive_or(unit, 0)))
 
 
-def _tangent(
-    model: Model, units: Units, weights: Array, columns: Point, response: Response, x_margin: Array
-) -> Tangent:
-    jacobian = dot(model.gradients, columns.x)
+def _tangent(here: _Here, weights: Array, columns: Point, flat: Array) -> Tangent:
+    own = slice(1, 1 + weights.size)
+    columns, gradients = (
+        take(columns, (slice(None), own)),
+        jnp.where(here.held, 0, here.model.gradients),
+    )
+    jacobian = dot(gradients, columns.x)
     # What Jᵢᵢ would be if no constraint held x back.
-    unhindered = positive_or(model.gradients * (model.gradients / units.stiffness), 0).sum(1)
+    unhindered = positive_or(gradients * (gradients / here.units.stiffness), 0).sum(1)
     blocked = jnp.abs(jnp.diag(jacobian)) <= precision(weights.dtype).eps * unhindered
-    unopposed = (jnp.abs(columns.x * weights) <= 10 * x_margin[:, None]).all()
-    jumps = response.flat[1:] & ~blocked
+    # Objectives that share a minimiser have gradients of pure round-off there.
+    unopposed = (jnp.abs(columns.x * weights) <= 10 * here.x_margin[:, None]).all()
     still = blocked | (unopposed & (weights > 0))
-    return Tangent(columns, jacobian, still, jumps & ~still)
+    return Tangent(columns, jacobian, still, flat[own] & ~still)
