@@ -12,11 +12,11 @@ from snee_jax import _program
 
 def _report(label, search, *inputs):
     """Times the public eager call."""
-    ours = timed(lambda: search(*inputs), least=2)
+    ours = timed(lambda: search(*inputs), least=1)
     if not np.all(ours.result.success):
         raise SystemExit(f"{label}: the search failed.")
     memory = jax.jit(search).lower(*inputs).compile().memory_analysis().temp_size_in_bytes
-    row(label, duration(ours.first), ours, f"{memory / 1e6:.3g} MB")
+    row(label, duration(ours.first - ours.median), ours, f"{memory / 1e6:.3g} MB")
     jax.clear_caches()
 
 
@@ -64,7 +64,8 @@ def large(_):
     table("Matrix-free knee, q = 3", "Compile", "Warm", "Peak of the process")
     for bounds in (None, (-0.5, None)):
         for n in (10_000, 100_000):
-            ours = timed(lambda p=_large(n, bounds=bounds): snee.find_knee(p), least=2)  # noqa: B008
+            problem = _large(n, bounds=bounds)
+            ours = timed(lambda problem=problem: snee.find_knee(problem), least=1)
             if not ours.result.success:
                 raise SystemExit(f"n = {n}: the search failed.")
             label = f"n = {n:,}" + ", bounded" * bool(bounds)

@@ -16,7 +16,8 @@ class Timing(NamedTuple):
     spread: float  # the interquartile range over the median
 
     def __str__(self):
-        return f"{duration(self.median)} ±{self.spread / 2:.0%}"
+        spread = f" ±{self.spread / 2:.0%}" if self.spread else ""  # one run has none
+        return duration(self.median) + spread
 
 
 def duration(seconds):

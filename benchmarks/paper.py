@@ -52,14 +52,24 @@ def neighbourhoods(folder):
         front, parts = snee.pareto_front(problem), []
         for shape, (size, printed) in zip(SHAPES, cases, strict=True):
             part = snee.subfront(problem, centre, shape=shape, size=size, front=front)
-            row(name, shape, size, len(part.f), f"{part.fraction:.4f}", f"{part.mcm:.4f}", f"{printed:.4f}")
+            row(
+                name,
+                shape,
+                size,
+                len(part.f),
+                f"{part.fraction:.4f}",
+                f"{part.mcm:.4f}",
+                f"{printed:.4f}",
+            )
             parts.append(part)
         if len(centre) == 3:
             figure = plt.figure(figsize=(14, 12), layout="constrained")
             panels = snee.plot.weight_space, snee.plot.objective_space, snee.plot.decision_space
             for i, part in enumerate(parts):
                 for j, (draw, size) in enumerate(zip(panels, (2, 3, problem.x0.size), strict=True)):
-                    ax = figure.add_subplot(3, 3, 3 * i + j + 1, projection="3d" if size == 3 else None)
+                    ax = figure.add_subplot(
+                        3, 3, 3 * i + j + 1, projection="3d" if size == 3 else None
+                    )
                     draw(problem, subfront=part, ax=ax)
                     ax.set_title(f"{ax.get_title()}: {part.shape}")
             save(figure, name, folder / f"figure-{number:02}-{name}.png")
@@ -70,7 +80,9 @@ def knees(folder):
     for name, numbers in FIGURES.items():
         problem = snee.problems.get(name)
         searches = {
-            "Nelder-Mead": snee.find_knee(problem, method="nelder-mead", starts=snee.problems.start_weights(name)),
+            "Nelder-Mead": snee.find_knee(
+                problem, method="nelder-mead", starts=snee.problems.start_weights(name)
+            ),
             "DIRECT": snee.find_knee(problem, method="direct"),
         }
         best, front = snee.find_knee(problem), snee.pareto_front(problem)

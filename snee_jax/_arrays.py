@@ -49,6 +49,10 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def repeat(tree: T, count: int) -> T:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
 def vary_with(flag: Array, tree: T) -> T:
     """`tree`, batched under `vmap` whenever `flag` is. The compiler removes the selection."""
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from . import _inputs
-from ._arrays import is_traced, precision, take
+from ._arrays import is_traced, precision, repeat, select, take
 from ._chunks import walk
 from ._compile import compiled
 from ._implicit import ActiveSet, Smooth, differentiable, frozen, shielded
@@ -21,7 +21,7 @@ from ._problem import Problem, describe
 from ._program import Program, flatten
 from ._results import Solution, warn_of_failures
 from ._solve import to_solution
-from ._solver import Minimum, Point, make_box, minimize
+from ._solver import Box, Minimum, Point, blank, cold_start, make_box, minimize
 from ._starts import best_start, default_count, spread_starts
 from ._status import Status
 
@@ -63,7 +63,10 @@ def solve_epsilon(
 def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int | None) -> Solution:
     program = flatten(problem)
     scaled = limits.reshape(-1) / jnp.delete(program.units, objective)
-    minimum = _under_limits(program, objective, scaled, starts or default_count(program))
+    fixed = frozen(program.with_limits(objective, scaled))
+    box = make_box(fixed)
+    points = spread_starts(fixed, box, starts or default_count(program))
+    minimum = _best_from(fixed, box, objective, points)
 
     def report(program: Program, limits: Array, minimum: Minimum) -> Solution:
         return to_solution(
@@ -73,10 +76,8 @@ def _solve_epsilon(problem: Problem, limits: Array, objective: int, starts: int 
     return shielded(report, minimum.success, program, scaled, minimum)
 
 
-def _under_limits(program: Program, objective: int, limits: Array, starts: int) -> Minimum:
-    limited = frozen(program.with_limits(objective, limits))
-    box, weights = make_box(limited), jnp.eye(program.q, dtype=program.dtype)[objective]
-    points = spread_starts(limited, box, starts)
+def _best_from(limited: Program, box: Box, objective: int, points: Point) -> Minimum:
+    weights = jnp.eye(limited.q, dtype=limited.dtype)[objective]
     minima = jax.vmap(lambda point: minimize(limited, box, weights, point))(points)
     return take(minima, best_start(minima, minima.rows[:, objective]))
 
@@ -114,21 +115,46 @@ def grid(q: int, divisions: int) -> np.ndarray:
 
 
 def sample_grid(program: Program, table: Payoff, shares: Array) -> Samples:
-    ideal, starts = jnp.diag(table.f), default_count(program)
+    ideal, failure = jnp.diag(table.f), table.minima.status.max()
     limits = (ideal + jnp.pad(shares, ((0, 0), (1, 0))) * (table.f.max(0) - ideal))[:, 1:]
-    failure = table.minima.status.max()
+    width = int(np.clip(len(limits) // 32, 1, max(64 // program.n, 1)))
+    minima = _sweep(*frozen((program.requiring(failure == Status.SUCCESS), limits)), width)
+    minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, minima.status, failure))
 
     def report(program: Program, limits: Array, minimum: Minimum) -> Samples:
         smooth = _as_weighted(program, 0, limits, minimum)
         # The front is convex here exactly if x is a minimum of the implied weighted sum.
         return _row(smooth, ~frozen(smooth.problem).is_convex(), minimum.status)
 
-    def sample(_: None, limits: Array) -> tuple[None, Samples]:
-        minimum = _under_limits(program.requiring(failure == 0), 0, limits, starts)
-        minimum = minimum._replace(status=jnp.where(failure == 0, minimum.status, failure))
-        return None, shielded(report, minimum.success, program, limits, minimum)
+    def sample(_: None, row: tuple[Array, Minimum]) -> tuple[None, Samples]:
+        return None, shielded(report, row[1].success, program, *row)
 
-    return walk(sample, None, limits, max(64 // program.n, 1))
+    return walk(sample, None, (limits, minima), width)
+
+
+def _sweep(program: Program, limits: Array, width: int) -> Minimum:
+    """Walks through the limits forwards and then backwards, so that a piece of the front that one
+    start finds is followed both ways. Each solve starts from its own earlier result, from its
+    neighbour's, and from a few fresh points."""
+    loosest = program.with_limits(0, limits[-1])
+    box, fresh = make_box(loosest), default_count(program) // 3
+    start = cold_start(loosest, box)
+
+    def solve(neighbour: Point, row: tuple[Array, Minimum, Array]) -> tuple[Point, Minimum]:
+        limits, earlier, turn = row
+        known = (select(earlier.success, earlier.point, start), neighbour)
+        others = take(spread_starts(loosest, box, 1 + fresh, turn), slice(1, None))
+        points = jax.tree.map(lambda a, b, rest: jnp.vstack([a, b, rest]), *known, others)
+        best = _best_from(program.with_limits(0, limits), box, 0, points)
+        return select(best.success, best.point, neighbour), best
+
+    def one_way(carry: tuple[Array, Minimum], turns: Array) -> tuple[tuple[Array, Minimum], None]:
+        minima = walk(solve, start, (*carry, turns), width)
+        return take((carry[0], minima), slice(None, None, -1)), None
+
+    nothing = repeat(blank(loosest, box, start), len(limits))
+    turns = jnp.arange(2 * len(limits)).reshape(2, -1)
+    return jax.lax.scan(one_way, (limits, nothing), turns)[0][1]
 
 
 def sample_ends(program: Program, table: Payoff) -> Samples:

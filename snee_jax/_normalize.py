@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import generic_direction, is_traced, positive_or, precision, select, take
+from ._arrays import generic_direction, is_traced, positive_or, precision, repeat, select, take
 from ._compile import compiled
 from ._implicit import differentiable, frozen, shielded
 from ._linalg import dot
@@ -94,24 +94,29 @@ def payoff_table(program: Program, stock: Stock | None, starts: int) -> Payoff:
         points = select(minima.success[..., None], minima.point, points)
         return (points, prices), (minima, weights)
 
-    points = jax.tree.map(lambda leaf: jnp.stack([leaf] * q), spread_starts(fixed, box, starts))
-    _, (minima, weights) = jax.lax.scan(
+    points = repeat(spread_starts(fixed, box, starts), q)
+    (_, prices), (minima, weights) = jax.lax.scan(
         stage, (points, jnp.ones(q, program.dtype)), jnp.array([0, trace, 0], program.dtype)
     )
     tilted, exact = take(minima, 1), take(minima, 2)
     winners = jnp.arange(q), best(exact, weights[1])
     tilted, exact = take(tilted, winners), take(exact, winners)
+    # If the last solve had to start afresh, it may have given up the tie-break for nothing.
+    change = weights[1] * (exact.rows - tilted.rows)[:, :q]
+    gain, loss = -jnp.diag(change), (change * (1 - alone)).sum(1)
+    drifted = tilted.success & exact.success & (loss * prices > trace**1.5) & (gain < 1e-3 * loss)
+    exact = jax.vmap(select)(drifted, tilted, exact)
 
     def values(program: Program, weights: Array, minimum: Minimum) -> Array:
         return program.objectives(differentiable(program, weights, minimum).x)
 
-    def row(tilted: Minimum, exact: Minimum, tilt: Array, own: Array) -> Array:
+    def row(tilted: Minimum, exact: Minimum, tilt: Array, own: Array, drifted: Array) -> Array:
         # A minimiser that is not unique has no derivative. Its tie-broken twin has.
-        tied = exact.tangent.jumps.any() & tilted.success
+        tied = (exact.tangent.jumps.any() | drifted) & tilted.success
         f = shielded(values, exact.success, program, *select(tied, (tilt, tilted), (own, exact)))
         return fixed.objectives(exact.point.x) + (f - frozen(f))
 
-    f = jax.vmap(row)(tilted, exact, weights[1], alone)
+    f = jax.vmap(row)(tilted, exact, weights[1], alone, drifted)
     return Payoff(f, exact, _spread(fixed, box, exact)[1])
 
 

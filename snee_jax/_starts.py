@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._arrays import latin_hypercube, precision
+from ._arrays import generic_direction, latin_hypercube, precision
 from ._program import Program
 from ._solver import Box, Minimum, Point, cold_start
 
@@ -14,13 +14,17 @@ def default_count(program: Program) -> int:
     return 8 if program.n <= 64 else 1
 
 
-def spread_starts(program: Program, box: Box, count: int) -> Point:
-    """`x0`, then points spread between the bounds, or around `x0` where there are none."""
+def spread_starts(program: Program, box: Box, count: int, turn: Array | int = 0) -> Point:
+    """`x0`, then points spread between the bounds, or around `x0` where there are none.
+
+    Each `turn` gives other points.
+    """
     x0 = box.clip(program.x0)
     boxed = box.upper - box.lower < 1e4 * box.typical
     lower = jnp.where(boxed, box.lower, box.clip(x0 - 2 * box.typical))
     upper = jnp.where(boxed, box.upper, box.clip(x0 + 2 * box.typical))
-    shares = latin_hypercube(count - 1, program.n).astype(np.dtype(program.dtype))
+    shares = jnp.asarray(latin_hypercube(count - 1, program.n), program.dtype)
+    shares = (shares + jnp.asarray(turn, program.dtype) * 0.618 * generic_direction(x0)) % 1
     xs = jnp.concatenate([x0[None], lower + shares * (upper - lower)])
     return jax.vmap(lambda x: cold_start(program, box, x))(xs)
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from . import _simplex, _subfront
 from ._chunks import walk
@@ -33,6 +33,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "start": {"color": _GREEN, "marker": "s", "markersize": 8, "markeredgecolor": "black"},
     "knee": {"color": _VERMILION, "marker": "*", "markersize": 17, "markeredgecolor": "black"},
 }
+_SHADES = LinearSegmentedColormap.from_list("shades", ["#6A6A6A", "white"])
 _MOST_POINTS = 20_000
 _MOST_LINES = 400
 _MOST_AXES = 40
@@ -208,7 +209,13 @@ def _finish(ax: Any) -> Figure:
 
 def _mark(ax: Any, name: str, *coordinates: Any, **changes: Any) -> None:
     edge = 0.6 if "markeredgecolor" in _STYLES[name] else 0
-    style = {"linestyle": "none", "markeredgewidth": edge, "label": name, "clip_on": False}
+    style = {
+        "linestyle": "none",
+        "markeredgewidth": edge,
+        "label": name,
+        "clip_on": False,
+        "in_layout": False,
+    }
     ax.plot(*coordinates, **(style | _STYLES[name] | changes), zorder=3 + list(_STYLES).index(name))
 
 
@@ -258,11 +265,9 @@ def _draw_parallel(ax: Any, rows: dict[str, np.ndarray], labels: list[str], resc
 
 def _draw_variables(ax: Any, problem: Problem, scene: _Scene) -> None:
     x = np.concatenate([layer.x for layer in scene.values()])
-    shown = np.sort(
-        np.argsort(-np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1]), kind="stable")[
-            :_MOST_AXES
-        ]
-    )
+    spans = np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1])
+    varying = np.clip((spans > 1e-9 * spans.max()).sum(), 4, _MOST_AXES)
+    shown = np.sort(np.argsort(-spans, kind="stable")[:varying])
     scene = {name: layer._replace(x=layer.x[:, shown]) for name, layer in scene.items()}
     title = (
         "Variables" if len(shown) == x.shape[1] else f"The {len(shown)} variables that vary most"
@@ -308,15 +313,14 @@ def _draw_ternary(ax: Any, problem: Problem, scene: _Scene) -> None:
             *(weights @ corners).T,
             np.where(np.isfinite(values), values, most).clip(max=most),
             shading="gouraud",
-            cmap="Greys_r",
+            cmap=_SHADES,
             norm=LogNorm(least, most),
-            alpha=0.8,
             rasterized=True,
         )
         bar = ax.figure.colorbar(shades, ax=ax, label="MCF", shrink=0.7, extend="max")
         ticks = np.geomspace(least, most, 5)
         bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
-        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+        bar.minorticks_off()
     ax.fill(*corners.T, fill=False, linewidth=0.8)
     for name, layer in scene.items():
         if name != "front":

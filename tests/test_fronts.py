@@ -130,3 +130,17 @@ def test_a_hollow_front_has_no_knee():
     problem = snee.Problem(lambda x: [jnp.sin(x), jnp.cos(x)], 0.7, bounds=(0, np.pi / 2))
     with pytest.warns(snee.SneeWarning, match="NO_KNEE"):
         assert snee.find_knees(problem, scalarization="epsilon") == []
+
+
+def test_disconnected_front_with_an_infinite_slope():
+    def zdt3(x):
+        g = 1 + 9 * x[1:].mean()
+        return [x[0], g - jnp.sqrt(x[0] * g) - x[0] * jnp.sin(10 * jnp.pi * x[0])]
+
+    front = snee.pareto_front(
+        snee.Problem(zdt3, np.full(3, 0.5), bounds=(0, 1)), scalarization="epsilon"
+    )
+    scan = np.linspace(0, 1, 100_001)
+    lowest = np.minimum.accumulate(1 - scan**0.5 - scan * np.sin(10 * np.pi * scan))
+    assert len(front.f) == 101 and front.success.all()
+    assert_allclose(front.f[:, 1], np.interp(front.f[:, 0], scan, lowest), atol=1e-3)

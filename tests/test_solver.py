@@ -205,3 +205,14 @@ def test_a_failure_in_a_batch_leaves_the_others_alone():
 @pytest.mark.parametrize("status", [status for status in Status if status])
 def test_every_status_says_what_to_do(status):
     assert any(verb in status.message for verb in ("Try", "Check", "Use"))
+
+
+def test_an_infinite_slope_does_not_excuse_a_violated_constraint():
+    solution = minimise(jnp.sum, [0], bounds=(0, 1), inequalities=lambda x: 0.5 - jnp.sqrt(x))
+    assert_allclose(solution.x, [0.25])
+
+
+def test_a_minimum_at_which_other_variables_stop_mattering():
+    problem = snee.problems.get("DEB2DK", n=4)
+    assert snee.solve(problem, [1, 0]).x[0] == 0
+    assert_allclose(snee.normalize(problem).scale, [7.75, 7.75])

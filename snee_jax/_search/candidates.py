@@ -99,7 +99,11 @@ def epsilon(
     f = samples.f / program.units
     on_front = _epsilon.mark_dominated(f, samples.status) == Status.SUCCESS
     usable = on_front & ~samples.hollow
-    ranges = table.f.max(0) - jnp.diag(table.f)
+    known, trusted = (
+        jnp.concatenate([f, table.f]),
+        jnp.concatenate([on_front, table.minima.success]),
+    )
+    ranges = observed_ranges(known, trusted)
 
     if q == 2:
         box, level = make_box(program), jnp.full(2, 0.5, program.dtype)
@@ -117,9 +121,8 @@ def epsilon(
         found, _ = weighted(program, starts, floor, options, seeded)
 
     reached = found.minimum.rows[:, :q]
-    rivals = jnp.concatenate([f, table.f, reached])
-    trusted = jnp.concatenate([on_front, table.minima.success, found.minimum.success])
-    dominated = _epsilon.is_dominated(reached, rivals, trusted)
+    rivals = jnp.concatenate([known, reached]), jnp.concatenate([trusted, found.minimum.success])
+    dominated = _epsilon.is_dominated(reached, *rivals)
     value = jnp.where(dominated, jnp.inf, found.value)
     # Equal weights can also rest on an end of the front, which is a knee only for want of another.
     at_end = (
@@ -129,7 +132,8 @@ def epsilon(
     value = jnp.where(at_end & ((value < jnp.inf) & ~at_end).any(), jnp.inf, value)
 
     failure = table.minima.status.max()
-    status = jnp.where(dominated | ~usable.any(), Status.NO_KNEE, found.status)
+    hollow = ~usable.any() | ((value == jnp.inf).all() & (on_front & samples.hollow).any())
+    status = jnp.where(dominated | hollow, Status.NO_KNEE, found.status)
     status = jnp.where(on_front.any(), status, samples.status.max())
     status = jnp.where(failure == Status.SUCCESS, status, failure).astype(jnp.int32)
     return found._replace(value=value, status=status), ranges

@@ -18,7 +18,7 @@ from .landscape import Landscape
 from .pivoting import complementary
 
 _FIRST_RADIUS = 0.15
-_PEEK = 1e-4
+_PEEK = 3e-4
 
 
 class Sample(NamedTuple):
@@ -45,7 +45,8 @@ class Lane(NamedTuple):
     proposed: Array  # the length of the quadratic program's step, before the radius cut it
     metric: Array  # the inverse of the curvature
     blocked: Array  # the walls that have turned a step back
-    retried: Array
+    retried: Array  # the trial repeats a failed step, corrected for the curvature it revealed
+    peeking: Array  # the trial lies just beyond the wall that the lane leans on
     peeked: Array
     binding: Binding
 
@@ -62,6 +63,7 @@ def new_lane(template: Sample, position: Array, running: Array) -> Lane:
         metric=jnp.zeros((q, q), position.dtype),
         blocked=jnp.zeros(template.region.size, bool),
         retried=jnp.array(False),
+        peeking=jnp.array(False),
         peeked=jnp.array(False),
         binding=Binding(
             jnp.zeros(3 * q + walls, position.dtype), jnp.arange(walls, dtype=jnp.int32)
@@ -74,91 +76,99 @@ def advance(lane: Lane, sample: Sample, rival: Array) -> Lane:
 
     A lane that is clearly worse than the `rival` value stops without polishing.
     """
+    learnt, log_error, margin_error = _learn(lane, sample)
+    planned = _plan(learnt, log_error, margin_error, rival)
+    turned_back = lane.peeking & (learnt.best.value == lane.best.value)
+    return select(lane.running & ~turned_back, planned, lane._replace(running=jnp.array(False)))
+
+
+def steepness(landscape: Landscape) -> Array:
+    """The inverse of the distance in weights over which the MCF changes."""
+    return jnp.maximum(largest(landscape.slopes), 1)
+
+
+def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
+    """Accepts or rejects the trial. If it is to be retried, also returns by how much the linear
+    models of the logs and of the walls missed it."""
     old, tolerance = lane.best, precision(sample.value.dtype)
-    first = old.value == jnp.inf
-    step = sample.position - old.position
+    first, step = old.value == jnp.inf, sample.position - old.position
     length, fall = norm(step), old.value - sample.value
     # The last steps gain less than the MCF's round-off, yet the slopes still steer them.
-    noise = jnp.where(lane.gain < 10 * tolerance.tight, tolerance.tight, 0)
+    noise = jnp.where((lane.gain < 10 * tolerance.tight) & ~lane.peeking, tolerance.tight, 0)
     accepted = first | (fall > 1e-2 * lane.gain - noise)
     crossed = (sample.region != old.region) & sample.minimum.success & ~first
     comparable = ~crossed.any() & (sample.value < jnp.inf) & ~first
     best = select(accepted, sample, old)
 
-    steepness = jnp.maximum(largest(best.landscape.slopes), 1)
-    metric = _bfgs(
-        lane, sample, comparable & (length * steepness > 100 * tolerance.tight), steepness
-    )
+    steep = steepness(best.landscape)
+    metric = _bfgs(lane, sample, comparable & (length * steep > 100 * tolerance.tight), steep)
     identity = jnp.eye(step.size, dtype=step.dtype) - 1 / step.size
-    metric = jnp.where(first, identity / steepness**2 * 2, metric)
 
-    # A failed step is tried once more, with the curvature that it revealed taken into account.
     retry = ~accepted & ~lane.retried & (comparable | crossed.any())
     radius = jnp.where(fall > 0.3 * lane.gain, jnp.maximum(lane.radius, 2.5 * length), 0.7 * length)
     radius = jnp.where(accepted, radius, jnp.where(retry, length, 0.25 * length))
-    radius = jnp.where(first, lane.radius, jnp.minimum(radius, 0.5))
-    blocked = jnp.where(
-        accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed)
+    learnt = lane._replace(
+        best=best,
+        radius=jnp.where(first | lane.peeking, _FIRST_RADIUS, jnp.minimum(radius, 0.5)),
+        metric=jnp.where(first, 2 * identity / steep**2, metric),
+        blocked=jnp.where(
+            accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed)
+        ),
+        retried=retry,
+        peeked=lane.peeked & ~(accepted & crossed.any()),
     )
-
     here, there = old.landscape, sample.landscape
     log_error = jnp.where(retry & comparable, there.logs - here.logs - dot(here.slopes, step), 0)
-    promised = here.margins + dot(here.normals, step)
-    margin_error = jnp.where(retry & crossed, 1.5 * (promised + jnp.abs(there.margins)), 0)
-    # The radius will shorten the correction along with the step.
-    stretch = jnp.maximum(lane.proposed / positive_or(length, jnp.inf), 1)
-    corrected = best.landscape._replace(
-        logs=best.landscape.logs + stretch * log_error,
-        margins=(best.landscape.margins - wall_gap(step.dtype) / steepness).clip(min=0)
-        - stretch * jnp.clip(margin_error, 0, length),
-    )
-    direction, binding = _quadratic_step(best.position, corrected, metric, blocked, lane.binding)
+    overshoot = here.margins + dot(here.normals, step) + jnp.abs(there.margins)
+    return learnt, log_error, jnp.where(retry & crossed, jnp.clip(1.5 * overshoot, 0, length), 0)
 
-    size = norm(direction)
-    move = direction * jnp.minimum(1, radius / positive_or(size, 1))
-    logs = best.landscape.logs + log_error + dot(corrected.slopes, move)
+
+def _plan(lane: Lane, log_error: Array, margin_error: Array, rival: Array) -> Lane:
+    best, around, q = lane.best, lane.best.landscape, lane.trial.size
+    tolerance, steep = precision(best.value.dtype), steepness(lane.best.landscape)
+    # A knee stays this far from a wall, so that a new solve lands on the same side.
+    gap = tolerance.root / steep
+    # The radius will shorten the corrections along with the step.
+    stretch = jnp.maximum(lane.proposed / positive_or(lane.radius, jnp.inf), 1)
+    corrected = around._replace(
+        logs=around.logs + stretch * log_error,
+        margins=(around.margins - gap).clip(min=0) - stretch * margin_error,
+    )
+    direction, binding = _quadratic_step(
+        best.position, corrected, lane.metric, lane.blocked, lane.binding
+    )
+
+    proposed = norm(direction)
+    move = direction * jnp.minimum(1, lane.radius / positive_or(proposed, 1))
+    logs = around.logs + log_error + dot(around.slopes, move)
     gain = (best.value - (logs.max() - logs.min())).clip(min=0)
     shortest = jnp.where(best.value > rival + 1e-2, 1e-3, 3 * tolerance.tight)
-    moving = (jnp.minimum(size, radius) * steepness > shortest) & jnp.isfinite(gain)
+    moving = (norm(move) * steep > shortest) & jnp.isfinite(gain)
 
     # Before it rests on a wall, a lane looks once at the other side.
-    leaning = binding.multipliers[3 * step.size :]
+    leaning = binding.multipliers[3 * q :]
     peek = ~moving & ~lane.peeked & (largest(leaning) > 0)
-    through = -dot(leaning, best.landscape.normals[binding.walls])
-    move = jnp.where(peek, through * max(_PEEK, 10 * wall_gap(step.dtype)) / norm(through), move)
-    was_peek = lane.peeked & (lane.gain == jnp.finfo(step.dtype).tiny)
-    gain = jnp.where(peek, jnp.finfo(step.dtype).tiny, gain)
-    rests = was_peek & ~accepted
+    through = -dot(leaning, around.normals[binding.walls])
+    move = jnp.where(peek, through * 3 * shortest.clip(min=_PEEK) / norm(through), move)
 
     trial = best.position + move
-    trial = jnp.where(trial * steepness > tolerance.flat, trial, 0)
-    advanced = Lane(
+    trial = jnp.where(trial * steep > tolerance.flat, trial, 0)
+    return lane._replace(
         running=(moving | peek) & (best.value < jnp.inf),
-        best=best,
         trial=trial / trial.sum(),
-        gain=gain,
-        radius=jnp.where(was_peek, _FIRST_RADIUS / 4, radius),
-        proposed=size,
-        metric=metric,
-        blocked=blocked,
-        retried=retry,
-        peeked=peek | (lane.peeked & ~(accepted & crossed.any())),
+        gain=jnp.where(peek, 0, gain),
+        proposed=proposed,
+        peeking=peek,
+        peeked=lane.peeked | peek,
         binding=binding,
     )
-    return select(lane.running & ~rests, advanced, lane._replace(running=jnp.array(False)))
-
-
-def wall_gap(dtype: jnp.dtype) -> float:
-    """How far a knee stays from a wall: enough for a new solve to land on the same side."""
-    return float(precision(dtype).root)
 
 
 def _first_wall(old: Sample, step: Array, crossed: Array) -> Array:
+    """Of the walls that a step crossed, those that it met first."""
     approach = -dot(old.landscape.normals, step)
-    when = jnp.where(
-        crossed, positive_or(old.landscape.margins.clip(min=1e-30) / approach, 1e30), jnp.inf
-    )
-    return crossed & (when <= 1.5 * jnp.min(when, initial=jnp.inf))
+    reached = positive_or(old.landscape.margins.clip(min=1e-30) / approach, 1e30)
+    return crossed & (reached <= 1.5 * jnp.min(reached, where=crossed, initial=jnp.inf))
 
 
 def _rows(landscape: Landscape, walls: Array) -> Array:
@@ -195,7 +205,7 @@ def _quadratic_step(
     return -dot(multipliers, weighted), Binding(multipliers, walls)
 
 
-def _bfgs(lane: Lane, sample: Sample, usable: Array, steepness: Array) -> Array:
+def _bfgs(lane: Lane, sample: Sample, usable: Array, steep: Array) -> Array:
     (multipliers, walls), metric = lane.binding, lane.metric
     step = sample.position - lane.best.position
     change = dot(multipliers, _rows(sample.landscape, walls) - _rows(lane.best.landscape, walls))
@@ -204,6 +214,6 @@ def _bfgs(lane: Lane, sample: Sample, usable: Array, steepness: Array) -> Array:
     convex = curvature > 1e-3 * norm(step) * norm(change)
     updated = jnp.where(convex, metric + outer + outer.T, 2 * metric)
     # Without curvature the metric would grow until the pivots lose their precision.
-    ceiling = precision(step.dtype).eps ** -0.3 / steepness**2
+    ceiling = precision(step.dtype).eps ** -0.3 / steep**2
     updated -= dot(updated, updated) / (ceiling + jnp.trace(updated))
     return jnp.where(usable & jnp.isfinite(updated).all(), updated, metric)

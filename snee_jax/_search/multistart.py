@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._arrays import largest, precision, select, take, when
+from .._arrays import largest, precision, repeat, select, take, when
 from .._implicit import ActiveSet, Smooth
 from .._linalg import norm
 from .._normalize import observed_ranges
@@ -19,7 +19,7 @@ from .._program import Program
 from .._results import History
 from .._sensitivity import column_norms, has_finite_mcf
 from .._solver import Box, Minimum, Point, Stock, blank, minimize
-from .descent import Lane, Sample, advance, new_lane
+from .descent import Lane, Sample, advance, new_lane, steepness
 from .landscape import Landscape, region, survey
 
 MAX_ITERATIONS = 150
@@ -137,12 +137,8 @@ def search(
 
         def launch() -> Lane:
             picks, found = _pick_starts(seen, screen, width)
-            # If nothing has a finite MCF, the first lane solves at equal weights.
-            return lanes_at(
-                jnp.where(found[:, None], positions[picks], 1 / q),
-                select(found[:, None], take(seen.point, picks), _repeat(start, width)),
-                found.at[0].set(True),
-            )
+            points = select(found[:, None], take(seen.point, picks), repeat(start, width))
+            return lanes_at(positions[picks], points, found.at[0].set(True))
 
         def descend() -> tuple[Lane, Array, Array]:
             rival = lanes.best.value.min() if best_only else jnp.inf
@@ -153,7 +149,14 @@ def search(
             best, slot = moved.best, (state.count - passes).clip(0, remembered - 1)
             row = jnp.column_stack([best.position, best.value, best.minimum.rows[:, :q]])
             trail = jax.lax.dynamic_update_index_in_dim(state.trail, row, slot, 0)
-            return moved._replace(running=moved.running & ~merged), merged, trail
+            # If nothing has a finite MCF, the lanes solve at equal weights.
+            lost = (best.value == jnp.inf).all() & (state.count == passes)
+            trial = jnp.where(lost, 1 / q, moved.trial)
+            return (
+                moved._replace(running=lost | (moved.running & ~merged), trial=trial),
+                merged,
+                trail,
+            )
 
         seen = when(screening, record, seen)
         lanes, merged, trail = when(~screening, descend, state[2:])
@@ -166,11 +169,11 @@ def search(
     seen = _Seen(
         jnp.zeros(size, dtype),
         jnp.zeros(size, jnp.int32),
-        _repeat(start, size) if screen.seeds is None else screen.seeds,
+        repeat(start, size) if screen.seeds is None else screen.seeds,
         jnp.zeros((size, q), dtype),
         jnp.zeros(size, bool),
     )
-    lanes = lanes_at(positions[order[0]], _repeat(start, width), jnp.ones(width, bool))
+    lanes = lanes_at(positions[order[0]], repeat(start, width), jnp.ones(width, bool))
     trail = jnp.zeros((remembered, width, 2 * q + 1), dtype)
     first = _State(jnp.array(0), seen, lanes, jnp.zeros(width, bool), trail)
     last = jax.lax.while_loop(unfinished, step, first)
@@ -179,10 +182,6 @@ def search(
     history = History(to_weights(trail[..., :q], floor), jnp.exp(trail[..., q]), trail[..., -q:])
     ranges = observed_ranges(last.seen.f, last.seen.success)
     return Outcome(last.lanes, last.merged, history, iterations, ranges)
-
-
-def _repeat(point: Point, count: int) -> Point:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), point)
 
 
 def _log_mcf(minimum: Minimum) -> Array:
@@ -214,8 +213,8 @@ def _is_redundant(lanes: Lane, best_only: bool) -> Array:
     best, index = lanes.best, jnp.arange(lanes.running.size)
     value, signature = best.value, _signature(best.region)
     ahead = (value < value[:, None]) | ((value == value[:, None]) & (index < index[:, None]))
-    steepness = jnp.maximum(jax.vmap(largest)(best.landscape.slopes), 1)[:, None]
-    close = norm(best.position - best.position[:, None]) * steepness < 0.03
+    steep = jax.vmap(steepness)(best.landscape)[:, None]
+    close = norm(best.position - best.position[:, None]) * steep < 0.03
     f = best.minimum.rows[:, : best.position.shape[1]]
     alike = norm(f - f[:, None]) <= 0.2 * jax.vmap(largest)(best.minimum.tangent.f)[:, None]
     redundant = (ahead & close & alike & (signature == signature[:, None])).any(1)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .. import _simplex
-from .._arrays import positive_or
+from .._arrays import positive_or, repeat
 from .._program import Program
 from .._solver import Point
 from .multistart import Screen
@@ -47,15 +47,11 @@ def given_screen(starts: Array, floor: Array) -> Screen:
 def with_seeds(screen: Screen, start: Point, seeded: Screen) -> Screen:
     """Adds rows that have their own start in x, and so may lie on other bulges of the front."""
     count = len(screen.positions)
-
-    def join(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([jnp.broadcast_to(first, (count, *first.shape)), rest])
-
     columns = max(screen.neighbours.shape[1], seeded.neighbours.shape[1])
     tables = (screen.neighbours, count + seeded.neighbours)
     return Screen(
         jnp.concatenate([screen.positions, seeded.positions]),
         jnp.concatenate([screen.eligible, seeded.eligible]),
         np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
-        jax.tree.map(join, start, seeded.seeds),
+        jax.tree.map(lambda *parts: jnp.concatenate(parts), repeat(start, count), seeded.seeds),
     )

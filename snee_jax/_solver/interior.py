@@ -94,7 +94,7 @@ class InteriorPoint(Solver):
     def update(self, point: Point, state: InteriorState, weights: Array) -> OptStep:
         box, count, tolerance = self.box, self.program.inequalities, precision(weights.dtype)
         model = linearize(self.program, weights, point.x, point.y)
-        state = select(state.iter_num == 0, self._begin(point, state, model), state)
+        state = select(state.iter_num == 0, self._begin(point, state, model, weights), state)
         frame, mu, rho = state.frame, state.barrier, state.penalty
         direction = self._direction(point.x, state, model, weights)
         noise = tolerance.roundoff * (dot(weights, jnp.abs(model.f)) / frame.energy + 1)
@@ -148,14 +148,16 @@ class InteriorPoint(Solver):
         low, high = self._sides(jnp.where(closing, state.dual, 0))
         return self.box.hold(Point(point.x, jnp.where(active, point.y, 0), high - low))
 
-    def _begin(self, point: Point, state: InteriorState, model: Model) -> InteriorState:
+    def _begin(
+        self, point: Point, state: InteriorState, model: Model, weights: Array
+    ) -> InteriorState:
         reach = self.box.reach(point.x)
         length = measure(model, reach).length
         # The start may suit the objectives and still be a long way from feasible.
         violation = jnp.where(self.program.is_equality, jnp.abs(model.c), model.c.clip(min=0))
         stretch = largest(positive_or(violation / norm(model.normals * length), 0))
         length = jnp.minimum(length * jnp.maximum(stretch, 1), reach)
-        work = (model.force + model.curvature * length) * length
+        work = (dot(weights, jnp.abs(model.gradients)) + model.curvature * length) * length
         energy = positive_or(largest(jnp.where(self.box.movable, work, 0)), 1)
         rows = positive_or(jnp.maximum(norm(model.normals * length), 0.1 * jnp.abs(model.c)), 1)
         frame = _Frame(point.x, length, energy, rows)

@@ -80,7 +80,7 @@ def minimize(
         stage = state.stage + (rescue & (verdict == Status.SUCCESS))
         runaway = ~(largest((anchor.x - start.x) / box.typical) < _RUNAWAY)
 
-        solver = ActiveSetNewton(program, box, lenient=rescue, keep_weak=stage >= _STAGES)
+        solver = ActiveSetNewton(program, box, lenient=rescue, last_resort=stage >= _STAGES)
         point, newton = solver.run(guess, weights, needed=state.running & ~runaway)
         doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < _MAX_ROUNDS // 2)
         escaped, lower_x = when(
@@ -129,6 +129,9 @@ def _by_interior_point(
     y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
     needed = state.running & (state.count > 0)
     point, final = solver.run(Point(x, y, state.anchor.z), weights, needed=needed)
+    # Where the constraints leave no interior, the multipliers grow without limit or meaning.
+    excess = largest(final.y) * precision(x.dtype).eps ** 0.25
+    point = point._replace(y=point.y / jnp.maximum(excess, 1))
     return final.status, point, solver.identify(point, final)
 
 

@@ -138,9 +138,10 @@ def lenience(model: Model, held: Array, reach: Array) -> Array:
     Where the minimisers form a curve, as those of (x·y − 1)² do, the Hessian beside it is
     indefinite by that much.
     """
-    coupled = (
-        model.curvature * reach if model.hessian is None else dot(jnp.abs(model.hessian), reach)
-    )
+    if model.hessian is None:
+        coupled = model.curvature * reach
+    else:
+        coupled = dot(jnp.where(held, 0, jnp.abs(model.hessian)), reach)
     residual = jnp.where(held, 0, jnp.abs(model.gradient))
     distance = largest(positive_or(residual / (coupled + model.force), 0))
     return jnp.minimum(100 * distance, 1e-2) * positive_or(coupled / reach, 0)
@@ -149,6 +150,7 @@ def lenience(model: Model, held: Array, reach: Array) -> Array:
 class Units(NamedTuple):
     reach: Array  # how far each variable may be expected to move
     stiffness: Array  # each variable's curvature, kept positive where it is linear
+    slide: Array  # how far its force would move it
     energy: Array  # the most that one variable can change the weighted sum, here or earlier
     length: Array  # the move in each variable that is worth the present energy
     resolution: Array  # what an error in each variable is compared with
@@ -167,4 +169,4 @@ def measure(model: Model, reach: Array, earlier_energy: Array | float = 0.0) -> 
         return jnp.minimum(positive_or(jnp.sqrt(work) / jnp.sqrt(stiffness), jnp.inf), reach)
 
     resolution = slide + jnp.minimum(distance(floor), root**0.5 * reach)
-    return Units(reach, stiffness, energy, distance(present + floor), resolution)
+    return Units(reach, stiffness, slide, energy, distance(present + floor), resolution)

@@ -22,6 +22,7 @@ from .model import Box, Model, Point, Units, lenience, linearize, measure
 
 _MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes most of these
 _MAX_SETBACKS = 12
+_WEAK = 4  # a multiplier within this many times its round-off is zero
 _NEAR = 1e-3  # an error from which Newton's method needs no supervision
 
 
@@ -56,6 +57,7 @@ class _Here(NamedTuple):
     held: Array  # the variables that it keeps on their bounds
     x_margin: Array  # a change in x that is too small to matter
     c_margin: Array
+    extra: Array  # curvature added to each variable
 
 
 @dataclasses.dataclass(eq=False)
@@ -63,10 +65,10 @@ class ActiveSetNewton(Solver):
     program: Program
     box: Box
     # Both are right only where a descent method has arrived. `lenient` forgives a slightly
-    # indefinite Hessian. `keep_weak` keeps constraints with zero multipliers active, which hides
+    # indefinite Hessian. `last_resort` keeps constraints with zero multipliers active, which hides
     # the negative curvature across them, as of x·y on x, y >= 0.
     lenient: Array | bool = False
-    keep_weak: Array | bool = False
+    last_resort: Array | bool = False
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
         q, dtype = weights.size, weights.dtype
@@ -88,18 +90,19 @@ class ActiveSetNewton(Solver):
         here = self._look(point, state, weights)
         response, columns, complete = self._respond(here, state)
         step = take(columns, (slice(None), 0))
-        new = self._next_point(here, step)
+        sliding = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
+        new = self._next_point(here, step, sliding)
         settled = (((new.y != 0) | self.program.is_equality) == here.active).all()
         settled &= (jnp.sign(new.z) == jnp.sign(point.z)).all()
 
-        error, accurate = _accuracy(here, step, state.error)
+        error, accurate = _accuracy(here, weights, step, state.error)
         sound = response.ok & jnp.isfinite(error) & jnp.isfinite(here.model.f).all()
-        sliding = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
         converged = sound & settled & accurate & complete & ~sliding
 
         stalled = error > 0.9 * state.error
-        # Away from a singularity, as of x log x, the steps start tiny and grow, which is progress.
-        escaping = (error > 1.5 * state.error) & (error < 0.5)
+        # From a singularity on a bound, as of √x, the steps start tiny and grow. That is progress.
+        gap = self._gap(point.x)
+        escaping = ((gap < _NEAR * here.units.reach) & (self._gap(new.x) > 1.5 * gap)).any()
         setbacks = state.setbacks + ((stalled & ~escaping) | ~settled)
         trusted = (error < _NEAR) | self._lowers_lagrangian(here, weights, new.x)
         running = sound & ~converged & trusted & ~(sliding & settled)
@@ -127,12 +130,23 @@ class ActiveSetNewton(Solver):
         tolerance = precision(x.dtype)
         model = linearize(self.program, weights, x, y)
         units = measure(model, self.box.reach(x), state.energy)
-        x_margin = tolerance.tight * units.resolution + tolerance.roundoff * jnp.abs(x)
-        c_margin = dot(jnp.abs(model.normals), x_margin)
+        x_noise = tolerance.roundoff * jnp.abs(x)
+        x_margin = tolerance.tight * units.resolution + x_noise
+        # A slope says nothing beyond the nearest bound, where that of √x is infinite.
+        c_margin = dot(jnp.abs(model.normals), jnp.minimum(x_margin, 4 * self._gap(x) + x_noise))
         violated_at_start = (model.c > c_margin) & (state.iter_num == 0)
         active = self.program.is_equality | (y > 0) | violated_at_start
         held = z != 0 if self.program.bounded else jnp.zeros(x.shape, bool)
-        return _Here(point, model, units, active, held, x_margin, c_margin)
+        # A held variable is a rounding error off its bound, which leaves a trace in the others.
+        trace = tolerance.roundoff * largest(jnp.where(held, model.force * units.slide, 0))
+        trace = jnp.where(self.last_resort, trace / units.reach, 0)
+        extra = jnp.where(self.lenient, lenience(model, held, units.reach), 0)
+        extra += 100 * trace / units.reach
+        model = model._replace(noise=model.noise + trace)
+        return _Here(point, model, units, active, held, x_margin, c_margin, extra)
+
+    def _gap(self, x: Array) -> Array:
+        return jnp.minimum(x - self.program.lower, self.program.upper - x)
 
     def _respond(self, here: _Here, state: NewtonState) -> tuple[Response, Point, Array | bool]:
         """The Newton step in column 0, then the response to each weight, if `complete`."""
@@ -148,11 +162,12 @@ class ActiveSetNewton(Solver):
                 jnp.where(held, 0, here.units.length * generic_direction(here.point.x))
             )
             others = jnp.where(complete, jnp.column_stack([others, probe]), 0)
-        r = jnp.column_stack([model.gradient, others])
+        # Round-off alone would send a linear variable a long way.
+        idle = (model.curvature == 0) & (jnp.abs(model.gradient) <= _WEAK * model.noise)
+        r = jnp.column_stack([jnp.where(idle & ~held, 0, model.gradient), others])
         c = jnp.pad(model.c[:, None], ((0, 0), (0, others.shape[1])))
 
-        extra = jnp.where(self.lenient, lenience(model, held, here.units.reach), 0)
-        response = kkt_solver(model, here.units, here.active, held, here.point.y, extra)(r, c)
+        response = kkt_solver(model, here.units, here.active, held, here.point.y, here.extra)(r, c)
         z = jnp.zeros_like(r)
         if self.program.bounded:
             pushed = (
@@ -161,14 +176,19 @@ class ActiveSetNewton(Solver):
             z = jnp.where(held[:, None], -pushed, 0)
         return response, Point(response.dx, response.dy, z), complete
 
-    def _next_point(self, here: _Here, step: Point) -> Point:
+    def _next_point(self, here: _Here, step: Point, sliding: Array) -> Point:
         """Takes the step, and marks what it makes active with the smallest multiplier there is."""
         box, model, old = self.box, here.model, here.point
         marker, x, y = precision(old.x.dtype).tiny, old.x + step.x, old.y + step.y
         predicted = model.c + dot(model.normals, step.x)
-        # A dependent row that turns out slack has spoilt the other multipliers: release it alone.
+        # The multipliers mean nothing after a slide along a flat direction, or if a dependent
+        # row turns out slack. Then they release nothing.
         spare = here.active & (predicted < -here.c_margin) & ~self.program.is_equality
-        weak = jnp.where(spare.any(), -jnp.inf, jnp.where(self.keep_weak, -4, 4) * model.noise)
+        weak = jnp.where(
+            sliding | spare.any(),
+            -jnp.inf,
+            jnp.where(self.last_resort, -_WEAK, _WEAK) * model.noise,
+        )
         pull = y[:, None] * jnp.abs(model.normals)
         stays = here.active & ~spare & (pull > weak).any(1) & (pull >= -jnp.abs(weak)).all(1)
         kept = jnp.where(stays, jnp.maximum(y, marker), (predicted > here.c_margin) * marker)
@@ -193,18 +213,18 @@ class ActiveSetNewton(Solver):
         return rise <= allowed + precision(x.dtype).roundoff * sizes
 
 
-def _accuracy(here: _Here, step: Point, last_error: Array) -> tuple[Array, Array]:
+def _accuracy(here: _Here, weights: Array, step: Point, last_error: Array) -> tuple[Array, Array]:
     """The relative error that the step shows, and whether the first-order conditions hold."""
     model, units, held = here.model, here.units, here.held
     tolerance, slopes = precision(step.x.dtype), jnp.abs(model.normals)
     x_noise = tolerance.roundoff * jnp.abs(here.point.x)
 
     def violation(c: Array) -> Array:
-        return _excess(
-            jnp.where(here.active, c, 0), dot(slopes, x_noise), dot(slopes, units.resolution)
-        )
+        margins = largest(jnp.where(here.active & (c != 0), c / here.c_margin, 0))
+        return tolerance.tight * margins
 
-    error = jnp.maximum(_excess(step.x, x_noise, units.resolution), violation(model.c))
+    moves = jnp.where(jnp.abs(step.x) <= x_noise, 0, step.x / units.resolution)
+    error = jnp.maximum(largest(moves), violation(model.c))
     consistent = violation(model.c + dot(model.normals, step.x)) <= tolerance.tight
 
     residual = jnp.where(held, 0, jnp.abs(model.gradient + dot(step.y, model.normals)))
@@ -217,12 +237,11 @@ def _accuracy(here: _Here, step: Point, last_error: Array) -> tuple[Array, Array
     # Beside a singularity the steps are short although the gradient is not.
     work = largest(jnp.where(held, 0, model.force * units.reach)) + units.energy
     balanced = (residual <= noise + 10 * tolerance.loose * work / units.reach).all()
-    return error, consistent & (at_roundoff | (short & balanced))
-
-
-def _excess(values: Array, noise: Array, unit: Array) -> Array:
-    """The largest of `values` that are more than noise, in their units."""
-    return largest(jnp.where(jnp.abs(values) <= noise, 0, values / positive_or(unit, 0)))
+    # Dependent constraints admit multipliers so large that their round-off drowns the objectives.
+    wanted = largest(dot(weights, jnp.abs(model.gradients)) * units.length)
+    opposed = largest(dot(jnp.abs(here.point.y), links))
+    drowned = (tolerance.roundoff * opposed > tolerance.loose * wanted) & (wanted > 0)
+    return error, consistent & ~drowned & (at_roundoff | (short & balanced))
 
 
 def _tangent(here: _Here, weights: Array, columns: Point, flat: Array) -> Tangent:
