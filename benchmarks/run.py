@@ -55,10 +55,8 @@ def main():
         versions = ", ".join(f"{name} {metadata.version(name)}" for name in PACKAGES)
     except metadata.PackageNotFoundError as error:
         parser.exit(2, f'{error.name} is missing. Install the peers: pip install ".[benchmarks]"\n')
-    print(
-        f"Python {platform.python_version()}, {os.cpu_count()} {platform.machine()} cores, {versions}",
-        flush=True,
-    )
+    machine = f"{os.cpu_count()} {platform.machine()} cores"
+    print(f"Python {platform.python_version()}, {machine}, {versions}", flush=True)
     data = ["--portfolio", options.portfolio] if options.portfolio else []
     commands = (
         [sys.executable, __file__, "--child", name, *data] for name in options.sections or SECTIONS

@@ -31,6 +31,11 @@ def precision(dtype: DTypeLike) -> Precision:
     return Precision(eps, 16 * eps, eps**0.75, eps**0.65, eps**0.5, eps**0.385, float(info.tiny))
 
 
+def flatten_tree(tree: PyTree, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose own annotation mypy cannot read."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -69,7 +74,9 @@ def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed
 def when(condition: Array, compute: Callable[[], T], default: T) -> T:
     """`lax.cond` that still skips the work under `vmap`, if no element needs it."""
     first = (condition, default)
-    return loop(lambda carry: carry[0], lambda _: (np.False_, compute()), first, condition)[1]
+    return loop(lambda carry: carry[0], lambda _: (jnp.array(False), compute()), first, condition)[
+        1
+    ]
 
 
 def largest(values: Array, axis: int | None = None) -> Array:

@@ -44,7 +44,7 @@ def in_blocks(
     """
     from tqdm import tqdm
 
-    count, x64 = len(jax.tree.leaves(rows)[0]), jax.config.jax_enable_x64
+    count, x64 = len(jax.tree.leaves(rows)[0]), jax.enable_x64.value
 
     def block(first: int) -> PyTree:
         with jax.enable_x64(x64):  # the caller may have set it for its own thread alone

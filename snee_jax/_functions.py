@@ -22,6 +22,7 @@ class Functions:
         self.argument = argument
         self.single = callable(given)
         self.keys = tuple(given) if isinstance(given, Mapping) else None
+        self.parts: tuple[Any, ...]
         if self.single or given is None:
             self.parts = (given,) if self.single else ()
         elif isinstance(given, Mapping | list | tuple):
@@ -34,6 +35,9 @@ class Functions:
             )
         self._key = (self.single, self.keys, tuple(map(_identity, self.parts)))
         self._hash = hash(self._key)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Functions, (self.given, self.argument)  # the key holds addresses
 
     def __hash__(self) -> int:
         return self._hash

@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from ._arrays import PyTree, largest, select, vary_with
+from ._arrays import PyTree, flatten_tree, largest, select, vary_with
 from ._linalg import dot
 from ._program import Program
 from ._solver import Minimum, Point, Response, kkt_solver, lenience, linearize, make_box, measure
@@ -42,13 +42,13 @@ def implicit(
         params, root = primals[0], solution(*primals)
         _, rhs = _sparse_jvp(lambda params: residual(params, root), params, tangents[0])
         solve = inverse(*frozen((params, root)))
-        rhs, unravel = ravel_pytree(rhs)
+        flat, unravel = ravel_pytree(rhs)
 
         def apply(v: Array) -> Array:
             return _ravel(jax.jvp(lambda root: residual(params, root), (root,), (unravel(v),))[1])
 
         change = jax.lax.custom_linear_solve(
-            apply, -rhs, lambda _, b: _ravel(solve(unravel(b))), symmetric=True
+            apply, -flat, lambda _, b: _ravel(solve(unravel(b))), symmetric=True
         )
         return root, unravel(change)
 
@@ -85,7 +85,7 @@ def _sparse_jvp(
     function: Callable[[PyTree], T], primal: PyTree, tangent: PyTree, open_: Array | None = None
 ) -> tuple[T, T]:
     """`jax.jvp` over the leaves that move, so that constant data needs no tangent of zeros."""
-    leaves, structure = jax.tree.flatten(primal)
+    leaves, structure = flatten_tree(primal)
     tangents = structure.flatten_up_to(tangent)
     moving = {
         i: t

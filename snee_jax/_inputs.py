@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._arrays import PyTree, as_array, is_traced
+from ._arrays import PyTree, as_array, flatten_tree, is_traced
 from ._status import warn
 
 _PAIRS = (
@@ -46,7 +46,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 def read_start(x0: PyTree) -> PyTree:
     """`x0` with float arrays of one dtype as its leaves."""
-    given, structure = jax.tree.flatten(x0, is_leaf=_is_list_of_numbers)
+    given, structure = flatten_tree(x0, is_leaf=_is_list_of_numbers)
     leaves = [numeric(leaf, "x0") for leaf in given]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`x0` is empty. Give a starting value for every variable.")
@@ -112,7 +112,7 @@ def read_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
 
 
 def _flat(side: PyTree, missing: float) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(side)] or [[missing]])
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(side) or [missing]])
 
 
 def _read_side(side: Any, x0: PyTree, missing: float) -> PyTree:
@@ -127,7 +127,7 @@ def _read_side(side: Any, x0: PyTree, missing: float) -> PyTree:
             return fill(value, part)
         if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
             return jax.tree.map(lambda like: fill(value, like), part)
-        children, structure = jax.tree.flatten(part, is_leaf=lambda node: node is not part)
+        children, structure = flatten_tree(part, is_leaf=lambda node: node is not part)
         return structure.unflatten(map(spread, structure.flatten_up_to(value), children))
 
     return None if side is None else spread(side, x0)

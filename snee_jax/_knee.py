@@ -91,7 +91,7 @@ def find_knees(
 
     tolerance = precision(value.dtype)
     f = knees.f / knees.scale
-    same = 10 * tolerance.loose**0.8 * ranges + tolerance.roundoff * np.abs(f[best])
+    same = 1e-3 * ranges + tolerance.roundoff * np.abs(f[best])
     level = np.round(value / (10 * tolerance.tight))
     kept: list[int] = []
     for row in [best, *np.lexsort((knees._history.f[:, -1].sum(1), level))]:
@@ -208,7 +208,7 @@ def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[st
 
 
 @compiled("stock")
-def _trial(problem: Problem, weights: Array, stock: Stock | None) -> Knee:
+def _trial(problem: Problem, weights: Any, stock: Stock | None) -> Knee:
     program = flatten(problem)
     return _knee_at(program, weights, from_start(program, weights, stock), problem.names)
 
@@ -221,7 +221,7 @@ def _by_scipy(
         raise ValueError(
             f"method={method!r} searches over weights. Use 'multistart' for 'epsilon'."
         )
-    if method == "direct" and (given is not None or options.count):
+    if method == "direct" and (given is not None or options.width):
         raise ValueError("method='direct' takes no `starts`: it divides the whole cube.")
 
     def at(weights: np.ndarray) -> Knee:
@@ -232,7 +232,7 @@ def _by_scipy(
     if is_traced(fallback, given, floor):
         raise TypeError(f"method={method!r} runs in SciPy and cannot be traced. Use 'multistart'.")
     if given is None:
-        spread = np.random.default_rng(0).dirichlet(np.ones(q), (options.count or 1) - 1)
+        spread = np.random.default_rng(0).dirichlet(np.ones(q), (options.width or 1) - 1)
         given = np.vstack([centre, spread])
     starts = given.astype(float) / given.sum(1, keepdims=True)
     path, converged = scipy_methods.run(method, lambda w: float(at(w).mcf), starts, float(floor))

@@ -119,7 +119,7 @@ def conjugate_gradients(
         turned = residual + new_square / square * direction
         return x + length * direction, residual, turned, new_square, curvature > 0, count + 1
 
-    start = (jnp.zeros_like(rhs), residual, residual, dot(residual, residual))
+    start: tuple[Array, ...] = (jnp.zeros_like(rhs), residual, residual, dot(residual, residual))
     x, _, _, square, definite, _ = jax.lax.while_loop(
         running, step, (*start, jnp.array(True), jnp.array(0))
     )

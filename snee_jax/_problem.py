@@ -215,8 +215,8 @@ def _values_at_start(functions: Definition, x0: PyTree, args: Any, bounds: Any) 
 
     x = x0 if bounds is None else jax.tree.map(inside, x0, *both_sides(bounds, x0))
     values, keys = functions.objectives.objectives(x, args)
-    constraints = (part.constraints(x, args) for part in functions[1:3])
-    return _Start(values, *constraints, _Keys(keys))
+    g, h = functions.inequalities.constraints(x, args), functions.equalities.constraints(x, args)
+    return _Start(values, g, h, _Keys(keys))
 
 
 def both_sides(bounds: tuple[PyTree, PyTree] | None, x0: PyTree) -> tuple[PyTree, PyTree]:

@@ -18,8 +18,7 @@ from ._status import Status
 DENSE_SIZE = 256
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -37,11 +36,11 @@ class Program:
     upper: Array
     units: Array  # the user's objectives are f * units
     fault: Array  # a Status for input that could not be checked while it was traced
-    function: Callable[[PyTree, Array], Array] = _static()
-    unravel: Callable[[Array], PyTree] = _static()
-    inequalities: int = _static()
-    equalities: int = _static()
-    bounded: bool = _static()
+    function: Callable[[PyTree, Array], Array] = dataclasses.field(metadata=_STATIC)
+    unravel: Callable[[Array], PyTree] = dataclasses.field(metadata=_STATIC)
+    inequalities: int = dataclasses.field(metadata=_STATIC)
+    equalities: int = dataclasses.field(metadata=_STATIC)
+    bounded: bool = dataclasses.field(metadata=_STATIC)
 
     def __call__(self, x: Array) -> Array:
         """The objectives and the constraints, in one vector."""
@@ -71,8 +70,8 @@ class Program:
         return self.m > 0 or self.n <= DENSE_SIZE
 
     @property
-    def is_equality(self) -> np.ndarray:
-        return np.arange(self.m) >= self.inequalities
+    def is_equality(self) -> Array:
+        return jnp.arange(self.m) >= self.inequalities
 
     def inner_bounds(self) -> tuple[Array, Array]:
         """The bounds moved in by round-off, where √x and x log x still have derivatives."""
@@ -121,7 +120,7 @@ def flatten(problem: Problem) -> Program:
     scale = jnp.ones(q, dtype) if problem.scale is None else problem.scale.astype(dtype)
     usable = ((scale > 0) & (scale < jnp.inf)).all()
     signs = np.where(np.isin(np.arange(q), definition.maximize), -1, 1).astype(dtype)
-    units = signs * jnp.where(usable, scale, 1)
+    units = jnp.where(usable, scale, 1) * signs
 
     def rows(x: Array) -> list[Array]:
         f, g, h = (part.astype(dtype) for part in definition.evaluate(unravel(x), problem.args))

@@ -27,6 +27,8 @@ def knee(result: Any) -> str:
         notes.append(f"At a corner. {NO_FINITE_MCF}")
     elif result.at_corner:
         notes.append("At a corner: nearby weights give this same point.")
+    elif np.isnan(result.jacobian).any():
+        notes.append("On a straight piece of the front: its other points are as good.")
     if result.on_edge:
         notes.append(
             f"An edge knee: {result.names[weights.argmin()]} has no weight. "

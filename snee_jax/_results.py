@@ -203,8 +203,8 @@ class SubFront:
     mcm: float
     fraction: float
     size: Any
-    center: Array
-    inside: Array
+    center: np.ndarray
+    inside: np.ndarray
     front: Front
     degenerate: bool
     shape: str = _static()

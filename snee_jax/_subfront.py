@@ -81,8 +81,11 @@ def subfront(
             "Change `size`, or raise `divisions`."
         )
     single = len(parts) == 1
+    weights, x, f = jax.device_put(take(jax.device_get((front.weights, front.x, front.f)), inside))
     return SubFront(
-        *jax.device_put(take(jax.device_get((front.weights, front.x, front.f)), inside)),
+        weights=weights,
+        x=x,
+        f=f,
         mcm=change,
         fraction=float(inside.sum() / max(np.asarray(front.success).sum(), 1)),
         size=parts[0].size if single or size else np.array([part.size for part in parts]),

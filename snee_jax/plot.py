@@ -71,7 +71,7 @@ def objective_space(
     front: Front | None = None,
     ax: Any = None,
 ) -> Figure:
-    """The front in the user's units: 2-D, 3-D, or parallel coordinates beyond (or on a 2-D `ax`)."""
+    """The front in the user's units: 2-D, 3-D, or else parallel coordinates."""
     scene, ax = _scene(problem, knee, subfront, front), _axes(ax, len(problem.names))
     _draw_space(ax, scene, "f", list(problem.names), "Objectives")
     return _finish(ax)
@@ -282,7 +282,7 @@ def _draw_weights(ax: Any, problem: Problem, scene: _Scene) -> None:
         for name, layer in scene.items():
             weights = layer.weights[layer.weights.min(1) > 1e-3]
             _mark(ax, name, weights[:, 0], weights.max(1) / weights.min(1))
-        ax.set_xlabel(f"weight of {names[0]}", **_LITERAL)
+        ax.set_xlabel(f"weight on {names[0]}", **_LITERAL)
         ax.set(ylabel="MCF", yscale="log", xlim=(0, 1))
     elif len(names) == 3:
         _draw_ternary(ax, problem, scene)
@@ -294,7 +294,7 @@ def _draw_weights(ax: Any, problem: Problem, scene: _Scene) -> None:
 
 
 @compiled()
-def _mcf_at(problem: Problem, weights: jax.Array) -> jax.Array:
+def _mcf_at(problem: Problem, weights: np.ndarray) -> jax.Array:
     return walk(
         lambda _, row: (None, compiled_sensitivity(problem, row, None).mcf), None, weights, 16
     )

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from families import central_difference, convex, convex_data
 from numpy.testing import assert_allclose
 

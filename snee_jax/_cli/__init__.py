@@ -152,10 +152,9 @@ def _picture(problem: Problem, result: Any, knee: Knee | None, options: Namespac
 
 def _configure_jax(cache: bool) -> None:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update(
-        "jax_enable_compilation_cache", cache and jax.config.jax_enable_compilation_cache
-    )
-    if cache and jax.config.jax_compilation_cache_dir is None:
+    if not cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snee-jax")
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -20,7 +20,7 @@ def weights(text: str) -> list[float]:
 
 
 def parser() -> argparse.ArgumentParser:
-    common = argparse.ArgumentParser(add_help=False)
+    common = _Parser(add_help=False)
     add = common.add_argument
     add("problem", help="a name from `snee-jax list`, or FILE.py[:NAME]")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="of a built-in problem")
@@ -33,7 +33,7 @@ def parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="save a figure, such as FILE.png or FILE.pdf")
     add("--no-cache", action="store_true", help="do not keep or reuse compiled programs on disk")
 
-    search = argparse.ArgumentParser(add_help=False)
+    search = _Parser(add_help=False)
     add = search.add_argument
     add("--method", choices=METHODS, default="multistart", help="the search over weights")
     add(
@@ -47,7 +47,7 @@ def parser() -> argparse.ArgumentParser:
         help="the least weight of an objective",
     )
 
-    lattice = argparse.ArgumentParser(add_help=False)
+    lattice = _Parser(add_help=False)
     lattice.add_argument(
         "--divisions", type=int, metavar="N", help="how fine the front's lattice is"
     )

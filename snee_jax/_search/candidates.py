@@ -55,7 +55,7 @@ def weighted(
         width = len(starts) if seeded is None else plan.default_width(program, True)
         screen = plan.given_screen(starts, floor)
     else:
-        width = options.count or plan.default_width(
+        width = options.width or plan.default_width(
             program, options.every_knee or seeded is not None
         )
         screen = plan.default_screen(program, width)
@@ -95,7 +95,7 @@ def epsilon(
     q = program.q
     table = payoff_table(program, None, default_count(program))
     shares = _epsilon.grid(q, 128 if q == 2 else max(int(256 ** (1 / (q - 1))), 2))
-    samples = _epsilon.sample_grid(program, table, shares.astype(program.dtype))
+    samples = _epsilon.sample_grid(program, table, jnp.asarray(shares, program.dtype))
     f = samples.f / program.units
     on_front = _epsilon.mark_dominated(f, samples.status) == Status.SUCCESS
     usable = on_front & ~samples.hollow

@@ -28,7 +28,7 @@ MAX_ITERATIONS = 150
 class Options(NamedTuple):
     """What a compiled search is specialised to."""
 
-    count: int | None  # of starts
+    width: int | None  # the number of starts
     scalarization: str
     stock: Stock | None
     wants_ranges: bool  # with two objectives they cost two more solves
@@ -62,7 +62,7 @@ class _Seen(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    passes: Array
     seen: _Seen
     lanes: Lane
     merged: Array
@@ -115,7 +115,10 @@ def search(
         return jax.vmap(lane)(positions, points, running)
 
     def step(state: _State) -> _State:
-        screening, rows = state.count < passes, jnp.asarray(order)[state.count.clip(max=passes - 1)]
+        screening, rows = (
+            state.passes < passes,
+            jnp.asarray(order)[state.passes.clip(max=passes - 1)],
+        )
         seen, lanes = state.seen, state.lanes
         trials = jnp.where(screening, positions[rows], lanes.trial)
         warm = seen.success[rows - 1] & (screen.seeds is None)
@@ -141,16 +144,16 @@ def search(
             return lanes_at(positions[picks], points, found.at[0].set(True))
 
         def descend() -> tuple[Lane, Array, Array]:
-            rival = lanes.best.value.min() if best_only else jnp.inf
+            rival = lanes.best.value.min() if best_only else jnp.array(jnp.inf)
             moved = jax.vmap(advance, (0, 0, None))(
                 lanes, jax.vmap(describe)(trials, minima), rival
             )
             merged = state.merged | (moved.running & _is_redundant(moved, best_only))
-            best, slot = moved.best, (state.count - passes).clip(0, remembered - 1)
+            best, slot = moved.best, (state.passes - passes).clip(0, remembered - 1)
             row = jnp.column_stack([best.position, best.value, best.minimum.rows[:, :q]])
             trail = jax.lax.dynamic_update_index_in_dim(state.trail, row, slot, 0)
             # If nothing has a finite MCF, the lanes solve at equal weights.
-            lost = (best.value == jnp.inf).all() & (state.count == passes)
+            lost = (best.value == jnp.inf).all() & (state.passes == passes)
             trial = jnp.where(lost, 1 / q, moved.trial)
             return (
                 moved._replace(running=lost | (moved.running & ~merged), trial=trial),
@@ -160,11 +163,11 @@ def search(
 
         seen = when(screening, record, seen)
         lanes, merged, trail = when(~screening, descend, state[2:])
-        lanes = when(state.count == passes - 1, launch, lanes)
-        return _State(state.count + 1, seen, lanes, merged, trail)
+        lanes = when(state.passes == passes - 1, launch, lanes)
+        return _State(state.passes + 1, seen, lanes, merged, trail)
 
     def unfinished(state: _State) -> Array:
-        return state.lanes.running.any() & (state.count < passes + MAX_ITERATIONS)
+        return state.lanes.running.any() & (state.passes < passes + MAX_ITERATIONS)
 
     seen = _Seen(
         jnp.zeros(size, dtype),
@@ -177,7 +180,7 @@ def search(
     trail = jnp.zeros((remembered, width, 2 * q + 1), dtype)
     first = _State(jnp.array(0), seen, lanes, jnp.zeros(width, bool), trail)
     last = jax.lax.while_loop(unfinished, step, first)
-    iterations = jnp.minimum(last.count - passes, remembered)
+    iterations = jnp.minimum(last.passes - passes, remembered)
     trail = last.trail[jnp.minimum(jnp.arange(remembered), iterations - 1)].swapaxes(0, 1)
     history = History(to_weights(trail[..., :q], floor), jnp.exp(trail[..., q]), trail[..., -q:])
     ranges = observed_ranges(last.seen.f, last.seen.success)

@@ -42,6 +42,6 @@ def complementary(matrix: Array, offset: Array) -> Array:
 
     none = jnp.zeros(offset.size, bool)
     driven, violated = worst(tableau, none)
-    start = (tableau, none, driven, violated, jnp.array(0))
+    start: tuple[Array, ...] = (tableau, none, driven, violated, jnp.array(0))
     tableau, basic, *_ = loop(lambda carry: carry[3], pivot, start, violated)
     return jnp.where(basic, tableau[:, -1].clip(min=0) * scale, 0)

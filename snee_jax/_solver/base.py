@@ -9,12 +9,13 @@ from .._arrays import loop
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)
-    import jaxopt.base
+    import jaxopt
+    from jaxopt.base import IterativeSolver, OptStep
 
-OptStep = jaxopt.OptStep
+__all__ = ["IterativeSolver", "OptStep", "Solver", "jaxopt"]
 
 
-class Solver(jaxopt.base.IterativeSolver):
+class Solver(IterativeSolver):
     """A jaxopt solver that iterates while `state.running`."""
 
     jit = False  # the caller compiles

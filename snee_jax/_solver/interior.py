@@ -253,7 +253,14 @@ class InteriorPoint(Solver):
                 shorter = jnp.where(tries == 0, step, shorter)
             return accepted, tries + 1, shorter, bend, trial, slack
 
-        start = (jnp.array(False), jnp.array(0), longest, jnp.zeros_like(x), x, state.slack)
+        start: tuple[Array, ...] = (
+            jnp.array(False),
+            jnp.array(0),
+            longest,
+            jnp.zeros_like(x),
+            x,
+            state.slack,
+        )
         accepted, _, step, _, trial, slack = loop(
             lambda carry: ~carry[0] & (carry[1] < _MAX_BACKTRACKS), attempt, start, longest > 0
         )

@@ -34,7 +34,7 @@ class Minimum(NamedTuple):
 
 class _Round(NamedTuple):
     running: Array
-    count: Array
+    rounds: Array
     stage: Array  # how many times the safer method has converged
     verdict: Array  # its last status
     anchor: Point  # where it stopped
@@ -74,7 +74,7 @@ def minimize(
 
     def run_round(state: _Round) -> _Round:
         # Under `vmap` an element that has ended still passes through here, and must cost nothing.
-        rescue = state.running & ((state.count > 0) | (stock is not None))
+        rescue = state.running & ((state.rounds > 0) | (stock is not None))
         unchanged = (state.verdict, state.anchor, state.anchor)
         verdict, anchor, guess = when(rescue, lambda: descend(state), unchanged)
         stage = state.stage + (rescue & (verdict == Status.SUCCESS))
@@ -82,7 +82,9 @@ def minimize(
 
         solver = ActiveSetNewton(program, box, lenient=rescue, last_resort=stage >= _STAGES)
         point, newton = solver.run(guess, weights, needed=state.running & ~runaway)
-        doubtful = newton.converged & (largest(newton.doubt) > 0) & (state.count < _MAX_ROUNDS // 2)
+        doubtful = (
+            newton.converged & (largest(newton.doubt) > 0) & (state.rounds < _MAX_ROUNDS // 2)
+        )
         escaped, lower_x = when(
             doubtful, lambda: _probe(program, box, weights, point, newton), (doubtful, point.x)
         )
@@ -96,8 +98,8 @@ def minimize(
             verdict,
         ).astype(jnp.int32)
         return _Round(
-            running=~ended & (state.count < _MAX_ROUNDS) & (stage < last_stage),
-            count=state.count + 1,
+            running=~ended & (state.rounds < _MAX_ROUNDS) & (stage < last_stage),
+            rounds=state.rounds + 1,
             stage=jnp.where(escaped, 0, stage),
             verdict=verdict,
             anchor=select(escaped, point._replace(x=lower_x), anchor),
@@ -127,7 +129,7 @@ def _by_interior_point(
     solver = InteriorPoint(program, box, barriers[stage], barriers[stage + 1])
     x = _enter(program, box, state, stuck=state.verdict == Status.NOT_FINITE)
     y = jnp.where(jnp.isfinite(state.anchor.y) & (state.stage > 0), state.anchor.y, 0)
-    needed = state.running & (state.count > 0)
+    needed = state.running & (state.rounds > 0)
     point, final = solver.run(Point(x, y, state.anchor.z), weights, needed=needed)
     # Where the constraints leave no interior, the multipliers grow without limit or meaning.
     excess = largest(final.y) * precision(x.dtype).eps ** 0.25

@@ -104,6 +104,7 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
         rows, pull = jax.vjp(program, x)
         return rows, pull(coefficients)[0]
 
+    curve: Callable[[Array], Array]
     if program.dense:
         along = jax.vmap(lambda v: jax.jvp(first_order, (x,), (v,)), out_axes=(None, 1))
         (rows, _), (jacobian, hessian) = along(jnp.eye(program.n, dtype=x.dtype))

@@ -148,10 +148,10 @@ class ActiveSetNewton(Solver):
     def _gap(self, x: Array) -> Array:
         return jnp.minimum(x - self.program.lower, self.program.upper - x)
 
-    def _respond(self, here: _Here, state: NewtonState) -> tuple[Response, Point, Array | bool]:
+    def _respond(self, here: _Here, state: NewtonState) -> tuple[Response, Point, Array]:
         """The Newton step in column 0, then the response to each weight, if `complete`."""
         model, held = here.model, here.held
-        others, complete = model.gradients.T, True
+        others, complete = model.gradients.T, jnp.array(True)
         if model.hessian is None:
             # Each column costs a run of conjugate gradients, so these wait for the end. The
             # extra one reaches any negative curvature that symmetry hides from the rest.

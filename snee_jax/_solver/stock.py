@@ -12,7 +12,7 @@ from jax import Array
 from .._arrays import largest, positive_or, precision
 from .._linalg import dot
 from .._program import Program
-from .base import jaxopt
+from .base import IterativeSolver, jaxopt
 from .model import Box
 
 _OPTAX_STEPS = 2_000
@@ -24,7 +24,7 @@ class Stock:
 
     def __init__(self, given: Any) -> None:
         self.given = given
-        if isinstance(given, jaxopt.base.IterativeSolver):
+        if isinstance(given, IterativeSolver):
             self.make = functools.partial(dataclasses.replace, given)
         elif hasattr(given, "init") and hasattr(given, "update"):
             self.make = functools.partial(jaxopt.OptaxSolver, opt=given, maxiter=_OPTAX_STEPS)
@@ -90,7 +90,7 @@ def _run(make: Any, fun: Any, program: Program, box: Box, x: Array, unravel: Any
         if "fun" in inspect.signature(make).parameters or isinstance(make, functools.partial)
         else make(fun)
     )
-    if not isinstance(solver, jaxopt.base.IterativeSolver):
+    if not isinstance(solver, IterativeSolver):
         raise TypeError(f"`solver` must be an iterative jaxopt solver, not {solver!r}.")
     parameters = inspect.signature(solver.init_state).parameters
     takes_bounds = "bounds" in parameters or "hyperparams_proj" in parameters
