@@ -1,6 +1,7 @@
 """Finding knees."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -115,21 +116,13 @@ def read_options(
     if floor.ndim or not (is_traced(floor) or 0 <= float(floor) <= 1 / q + 1e-7):
         raise ValueError(f"`min_weight` must be one number from 0 to 1/{q}, not {min_weight}.")
     wants_ranges = q == 2 and problem.scale is None and is_eager()
-    return (
-        Options(count, scalarization, read_stock(solver, scalarization), wants_ranges),
-        given,
-        floor,
-    )
+    options = Options(count, scalarization, read_stock(solver, scalarization), wants_ranges)
+    return options, given, floor
 
 
 def _warn_about(knee: Knee) -> None:
     warn_of_failures(knee, "The search for a knee")
-    if (
-        len(knee.names) > 2
-        and not is_traced(knee)
-        and np.isnan(np.asarray(knee.mcf))
-        and knee.success
-    ):
+    if not is_traced(knee) and np.isnan(np.asarray(knee.mcf)) and knee.success:
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
 
 
@@ -235,7 +228,10 @@ def _by_scipy(
         spread = np.random.default_rng(0).dirichlet(np.ones(q), (options.width or 1) - 1)
         given = np.vstack([centre, spread])
     starts = given.astype(float) / given.sum(1, keepdims=True)
-    path, converged = scipy_methods.run(method, lambda w: float(at(w).mcf), starts, float(floor))
+    search = functools.partial(scipy_methods.run, method, lambda w: float(at(w).mcf), float(floor))
+    path, converged = search(starts)
+    if np.isfinite(fallback.mcf) and not np.isfinite(at(path[-1]).mcf):
+        path, converged = search(centre[None])  # the starts lay where the MCF is infinite
 
     seen = jax.tree.map(lambda *rows: np.stack(rows), *map(at, [*np.eye(q), *path]))
     history = History(*(part[q:, 0] for part in seen._history))

@@ -260,7 +260,10 @@ def _draw_parallel(ax: Any, rows: dict[str, np.ndarray], labels: list[str], resc
         ax.set(yticks=[], ylim=(-0.1, 1.1))
         for column in columns:
             for height, value in ((-0.06, least[column]), (1.05, most[column])):
-                ax.text(column, height, f"{value:.4g}", ha="center", va="center", fontsize="small")
+                value *= abs(value) > 1e-12 * (most - least)[column]  # or it is round-off
+                ax.text(
+                    column, height, f"{value + 0:.4g}", ha="center", va="center", fontsize="small"
+                )
 
 
 def _draw_variables(ax: Any, problem: Problem, scene: _Scene) -> None:

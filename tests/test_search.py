@@ -201,3 +201,9 @@ def test_normalize_breaks_ties_and_survives_jit():
     )(2.0)
     assert_allclose(scale, [1, 1], atol=1e-9)
     assert_allclose(slope, [0, 0], atol=1e-5)
+
+
+def test_nelder_mead_from_a_corner_does_not_call_the_centre_a_knee():
+    problem = points([[0], [0.2], [1]], bounds=(0.3, 1))
+    knee = snee.find_knee(problem, method="nelder-mead", starts=[0.98, 0.01, 0.01])
+    assert_allclose(knee.x, [0.6], atol=1e-3)

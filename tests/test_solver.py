@@ -1,11 +1,14 @@
 """Awkward single solves, each with its right answer or its right status."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from families import convex, convex_data, points
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import linprog
 
 import snee_jax as snee
 from snee_jax import Status
@@ -216,3 +219,32 @@ def test_a_minimum_at_which_other_variables_stop_mattering():
     problem = snee.problems.get("DEB2DK", n=4)
     assert snee.solve(problem, [1, 0]).x[0] == 0
     assert_allclose(snee.normalize(problem).scale, [7.75, 7.75])
+
+
+def test_degenerate_linear_programs_match_scipy():
+    def objectives(x, costs, *_):
+        return costs @ x
+
+    def inequalities(x, _, rows, limits):
+        return rows @ x - limits
+
+    rng, outcomes = np.random.default_rng(0), set()
+    for index in range(60):
+        costs, rows = rng.integers(-3, 4, (2, 8)) * 1.0, rng.integers(-2, 4, (12, 8)) * 1.0
+        limits = rng.integers(0, 6, 12) - 3.0 * (index % 5 == 0)
+        upper = np.where(rng.random(8) < 0.5, np.inf, 3)
+        problem = snee.Problem(
+            objectives,
+            np.zeros(8),
+            args=(costs, rows, limits),
+            inequalities=inequalities,
+            bounds=(0, upper),
+        )
+        with warnings.catch_warnings(action="ignore"):
+            ours = snee.solve(problem, [0.5, 0.5])
+        theirs = linprog(costs.mean(0), rows, limits, bounds=[(0, most) for most in upper])
+        assert ours.status is {0: Status.SUCCESS, 2: Status.INFEASIBLE}[theirs.status]
+        if theirs.success:
+            assert_allclose(ours.f.mean(), theirs.fun, atol=1e-9)
+        outcomes.add(ours.status)
+    assert len(outcomes) == 2

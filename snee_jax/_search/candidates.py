@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .. import _epsilon, _simplex
@@ -17,7 +19,7 @@ from .._starts import default_count
 from .._status import Status
 from . import plan
 from .descent import Lane
-from .multistart import Options, Screen, search, to_weights
+from .multistart import Options, Screen, search, to_position, to_weights
 
 
 class Candidates(NamedTuple):
@@ -43,22 +45,19 @@ def weighted(
     box = make_box(program)
     start = cold_start(program, box)
     if program.q == 2:
-        weights = jnp.array([[0.5, 0.5], [1, 0], [0, 1]], program.dtype)[
-            : 3 if options.wants_ranges else 1
-        ]
-        minima = walk(
-            lambda _, w: (None, minimize(program, box, w, start, options.stock)), None, weights, 1
-        )
+        ends = plan.off_edges(program, np.eye(2)).tolist() if options.wants_ranges else []
+        weights = jnp.array([[0.5, 0.5], *ends], program.dtype)
+        minima = jax.lax.map(lambda w: minimize(program, box, w, start, options.stock), weights)
         return _level(take(minima, slice(1))), observed_ranges(minima.rows[:, :2], minima.success)
 
-    if starts is not None:
-        width = len(starts) if seeded is None else plan.default_width(program, True)
-        screen = plan.given_screen(starts, floor)
-    else:
-        width = options.width or plan.default_width(
-            program, options.every_knee or seeded is not None
-        )
+    width = options.width or plan.default_width(program, options.every_knee or seeded is not None)
+    if starts is None:
         screen = plan.default_screen(program, width)
+    else:
+        width, screen = (
+            len(starts) if seeded is None else width,
+            plan.given_screen(program, starts, floor),
+        )
     if seeded is not None:
         screen = plan.with_seeds(screen, start, seeded)
     outcome = search(program, box, start, screen, width, floor, options)
@@ -99,10 +98,8 @@ def epsilon(
     f = samples.f / program.units
     on_front = _epsilon.mark_dominated(f, samples.status) == Status.SUCCESS
     usable = on_front & ~samples.hollow
-    known, trusted = (
-        jnp.concatenate([f, table.f]),
-        jnp.concatenate([on_front, table.minima.success]),
-    )
+    known = jnp.concatenate([f, table.f])
+    trusted = jnp.concatenate([on_front, table.minima.success])
     ranges = observed_ranges(known, trusted)
 
     if q == 2:
@@ -113,11 +110,10 @@ def epsilon(
 
         found = _level(walk(solve, None, (samples.point, usable), max(64 // program.n, 1)))
     else:
-        positions = plan.given_screen(
-            jnp.where(usable[:, None], samples.weights, 1), floor
-        ).positions
-        neighbours = _simplex.nearest_neighbours(shares, 2 * q)
-        seeded = Screen(positions[: len(shares)], usable, neighbours, samples.point)
+        positions = to_position(jnp.where(usable[:, None], samples.weights, 1), floor)
+        seeded = Screen(
+            positions, usable, _simplex.nearest_neighbours(shares, 2 * q), samples.point
+        )
         found, _ = weighted(program, starts, floor, options, seeded)
 
     reached = found.minimum.rows[:, :q]
@@ -125,10 +121,8 @@ def epsilon(
     dominated = _epsilon.is_dominated(reached, *rivals)
     value = jnp.where(dominated, jnp.inf, found.value)
     # Equal weights can also rest on an end of the front, which is a knee only for want of another.
-    at_end = (
-        (jnp.abs(reached[:, None] - table.f) <= precision(f.dtype).loose * ranges).all(2).any(1)
-    )
-    at_end &= found.minimum.tangent.still.all(1)
+    beside = jnp.abs(reached[:, None] - table.f) <= precision(f.dtype).loose * ranges
+    at_end = beside.all(2).any(1) & found.minimum.tangent.still.all(1)
     value = jnp.where(at_end & ((value < jnp.inf) & ~at_end).any(), jnp.inf, value)
 
     failure = table.minima.status.max()
@@ -146,9 +140,6 @@ def winner(candidates: Candidates) -> Array:
     tied = (value <= value.min() + 10 * tolerance.tight) & (value < jnp.inf)
     offset = jnp.where(tied, norm(weights - 1 / q), jnp.inf)
     tied &= offset <= offset.min() + 10 * tolerance.loose
-    f = candidates.minimum.rows[:, :q]
+    f = jnp.where(tied[:, None], candidates.minimum.rows[:, :q], 0)
     total = jnp.where(tied, f.sum(1), jnp.inf)
-    return jnp.argmax(
-        tied
-        & (total <= total.min() + 10 * tolerance.tight * largest(jnp.where(tied[:, None], f, 0)))
-    )
+    return jnp.argmax(tied & (total <= total.min() + 10 * tolerance.tight * largest(f)))

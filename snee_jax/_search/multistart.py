@@ -73,6 +73,13 @@ def to_weights(position: Array, floor: Array) -> Array:
     return floor + (1 - position.shape[-1] * floor) * position
 
 
+def to_position(weights: Array, floor: Array) -> Array:
+    """The inverse of `to_weights`, for rows of any sum and with entries below the floor."""
+    above = (weights / weights.sum(1, keepdims=True) - floor).clip(min=0)
+    total = above.sum(1, keepdims=True)
+    return jnp.where(total > 0, above / total, 1 / weights.shape[1])
+
+
 def search(
     program: Program,
     box: Box,

@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 
 from .. import _simplex
-from .._arrays import positive_or, repeat
+from .._arrays import repeat
 from .._program import Program
 from .._solver import Point
-from .multistart import Screen
+from .multistart import Screen, to_position
 
 
 def default_width(program: Program, every_knee: bool) -> int:
@@ -29,17 +29,23 @@ def default_screen(program: Program, width: int) -> Screen:
         points = 96 if program.dense else 24
     on_edges = points // 2 if walled and q > 3 else 0
     rows = _simplex.screen(q, max(points, 2 * width), on_edges)
+    rows = off_edges(program, rows)
     neighbours = _simplex.nearest_neighbours(rows, 2 * q)
     return Screen(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours)
 
 
-def given_screen(starts: Array, floor: Array) -> Screen:
+def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
+    """Keeps a large problem's exploratory solves from giving an objective no weight. A model
+    without its regulariser often has no minimum, and finding that out is slow."""
+    return rows if program.dense else 0.99 * rows + 0.01 / program.q
+
+
+def given_screen(program: Program, starts: Array, floor: Array) -> Screen:
     """The user's starts, and the vertices, which show the objectives' ranges."""
     count, q = starts.shape
-    above = (starts / starts.sum(1, keepdims=True) - floor).clip(min=0)
-    total = above.sum(1, keepdims=True)
-    positions = jnp.where(total > 0, above / positive_or(total, 1), 1 / q)
-    rows = jnp.concatenate([positions, jnp.eye(q, dtype=starts.dtype)])
+    rows = jnp.concatenate(
+        [to_position(starts, floor), off_edges(program, np.eye(q)).astype(starts.dtype)]
+    )
     alone = np.arange(count + q)[:, None]
     return Screen(rows, alone[:, 0] < count, alone)
 

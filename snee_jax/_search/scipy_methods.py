@@ -8,7 +8,7 @@ from .._simplex import project
 
 
 def run(
-    method: str, mcf: Callable[[np.ndarray], float], starts: np.ndarray, floor: float
+    method: str, mcf: Callable[[np.ndarray], float], floor: float, starts: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The best weights after each iteration, and whether the search converged."""
     from scipy import optimize
