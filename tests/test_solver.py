@@ -248,3 +248,13 @@ def test_degenerate_linear_programs_match_scipy():
             assert_allclose(ours.f.mean(), theirs.fun, atol=1e-9)
         outcomes.add(ours.status)
     assert len(outcomes) == 2
+
+
+def test_a_plateau_where_the_gradient_underflows_is_no_minimum():
+    def objectives(x):
+        return [(x[0] - 1) ** 2 - 1e-4 * x[1] * jnp.exp(-8 * (x[1] - 1)), square(x)]
+
+    problem = snee.Problem(
+        objectives, [0, 2.5], bounds=(0, None), inequalities=lambda x: 0.1 - x[1]
+    )
+    assert_allclose(snee.solve(problem, [1, 0]).x, [1, 0.125])

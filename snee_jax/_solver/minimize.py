@@ -86,7 +86,9 @@ def minimize(
             newton.converged & (largest(newton.doubt) > 0) & (state.rounds < _MAX_ROUNDS // 2)
         )
         escaped, lower_x = when(
-            doubtful, lambda: _probe(program, box, weights, point, newton), (doubtful, point.x)
+            doubtful,
+            lambda: _probe(program, box, weights, point, newton, start.x),
+            (doubtful, point.x),
         )
         converged = newton.converged & ~escaped
 
@@ -98,9 +100,10 @@ def minimize(
             verdict,
         ).astype(jnp.int32)
         return _Round(
-            running=~ended & (state.rounds < _MAX_ROUNDS) & (stage < last_stage),
+            running=~ended & (state.rounds < _MAX_ROUNDS) & ((stage < last_stage) | escaped),
             rounds=state.rounds + 1,
-            stage=jnp.where(escaped, 0, stage),
+            # A strong barrier would undo the escape.
+            stage=jnp.where(escaped, _STAGES - 1, stage),
             verdict=verdict,
             anchor=select(escaped, point._replace(x=lower_x), anchor),
             result=Minimum(select(converged, point, anchor), newton.rows, newton.tangent, status),
@@ -167,13 +170,17 @@ def _enter(program: Program, box: Box, state: _Round, stuck: Array) -> Array:
 
 
 def _probe(
-    program: Program, box: Box, weights: Array, point: Point, state: NewtonState
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState, origin: Array
 ) -> tuple[Array, Array]:
-    """Looks for a lower point where the Hessian is silent, as at the origin of x³ or −x⁴."""
+    """Looks for a lower point where the Hessian is silent: at the origin of x³ or −x⁴, or on a
+    plateau where the gradient has underflowed since the start."""
     tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
-    uneven = jnp.where(state.doubt == 1, generic_direction(point.x), state.doubt)
+    dormant = state.doubt == 1
+    uneven = jnp.where(dormant, generic_direction(point.x), state.doubt)
     step = 1e-2 * box.reach(point.x) * uneven / largest(uneven)
-    trials = box.clip(point.x + jnp.stack([step, -step]))
+    trials = box.clip(
+        jnp.stack([point.x + step, point.x - step, jnp.where(dormant, origin, point.x)])
+    )
     rows = jax.vmap(program)(trials)
     allowed = (program.is_equality | (point.y > 0) | (rows[:, program.q :] <= 0)).all(1)
     gain = jnp.where(allowed, dot(state.rows - rows, coefficients), 0)

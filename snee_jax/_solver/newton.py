@@ -108,7 +108,8 @@ class ActiveSetNewton(Solver):
         running = sound & ~converged & trusted & ~(sliding & settled)
         running &= (setbacks <= _MAX_SETBACKS) & (state.iter_num < _MAX_ITERATIONS)
 
-        dormant = ~here.held & (here.units.stiffness == 0) & (largest(here.model.normals, 0) == 0)
+        bound_up = here.held | (here.active[:, None] & (here.model.normals != 0)).any(0)
+        dormant = ~bound_up & (here.units.stiffness == 0)
         creeping = (error > 0.3 * state.error) & ~stalled
         return OptStep(
             select(running | converged, new, point),
