@@ -18,7 +18,8 @@ from .stock import Stock, lbfgs
 _MAX_ROUNDS = 12
 _BARRIERS = (1e-1, 1e-3, 1e-6, 1e-10)  # each stage of the interior-point method spans one step
 _STAGES = len(_BARRIERS) - 1
-_RUNAWAY = 1e13  # in multiples of a variable's typical size
+# In multiples of a variable's typical size: x has run away, or is doing so when the rounds end.
+_RUNAWAY, _ADRIFT = 1e13, 1e3
 
 
 class Minimum(NamedTuple):
@@ -78,7 +79,8 @@ def minimize(
         unchanged = (state.verdict, state.anchor, state.anchor)
         verdict, anchor, guess = when(rescue, lambda: descend(state), unchanged)
         stage = state.stage + (rescue & (verdict == Status.SUCCESS))
-        runaway = ~(largest((anchor.x - start.x) / box.typical) < _RUNAWAY)
+        travel = largest((anchor.x - start.x) / box.typical)
+        runaway = ~(travel < _RUNAWAY)
 
         solver = ActiveSetNewton(program, box, lenient=rescue, last_resort=stage >= _STAGES)
         point, newton = solver.run(guess, weights, needed=state.running & ~runaway)
@@ -94,8 +96,9 @@ def minimize(
 
         final = (verdict == Status.INFEASIBLE) | (verdict == Status.NOT_FINITE)
         ended = converged | runaway | (final & (verdict == state.verdict))
+        restless = (verdict == Status.UNBOUNDED) & (travel < _ADRIFT)
         status = jnp.select(
-            [converged, runaway, verdict == Status.SUCCESS],
+            [converged, runaway, (verdict == Status.SUCCESS) | restless],
             [Status.SUCCESS, Status.UNBOUNDED, Status.NOT_CONVERGED],
             verdict,
         ).astype(jnp.int32)

@@ -22,6 +22,7 @@ from .model import Box, Model, Point, Units, lenience, linearize, measure
 
 _MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes most of these
 _MAX_SETBACKS = 12
+_STALL = 0.9  # a step that shrinks less than this has stopped converging
 _WEAK = 4  # a multiplier within this many times its round-off is zero
 _NEAR = 1e-3  # an error from which Newton's method needs no supervision
 
@@ -99,7 +100,7 @@ class ActiveSetNewton(Solver):
         sound = response.ok & jnp.isfinite(error) & jnp.isfinite(here.model.f).all()
         converged = sound & settled & accurate & complete & ~sliding
 
-        stalled = error > 0.9 * state.error
+        stalled = error > _STALL * state.error
         # From a singularity on a bound, as of √x, the steps start tiny and grow. That is progress.
         gap = self._gap(point.x)
         escaping = ((gap < _NEAR * here.units.reach) & (self._gap(new.x) > 1.5 * gap)).any()
@@ -110,7 +111,7 @@ class ActiveSetNewton(Solver):
 
         bound_up = here.held | (here.active[:, None] & (here.model.normals != 0)).any(0)
         dormant = ~bound_up & (here.units.stiffness == 0)
-        creeping = (error > 0.3 * state.error) & ~stalled
+        creeping = error > 0.3 * state.error
         return OptStep(
             select(running | converged, new, point),
             NewtonState(
@@ -233,8 +234,14 @@ def _accuracy(here: _Here, weights: Array, step: Point, last_error: Array) -> tu
     links = jnp.where(here.active[:, None] & ~held, slopes * units.length, 0)
     y_noise = dot(links, model.noise * units.length) / (links**2).sum(1)
     noise = model.noise + dot(positive_or(y_noise, 0), slopes)
-    at_roundoff = (residual <= noise).all() & (violation(model.c) <= tolerance.tight)
-    short = error <= jnp.where(error > 0.9 * last_error, tolerance.loose, tolerance.tight)
+    feasible = violation(model.c) <= tolerance.tight
+    at_roundoff = (residual <= noise).all() & feasible
+    # In a valley as flat as x⁴ the steps stop shrinking early, but no longer gain anything.
+    gain = jnp.abs(dot(model.gradient, step.x))
+    least = dot(jnp.where(held, 0, model.curvature), (tolerance.tight * here.point.x) ** 2)
+    futile = (gain <= jnp.minimum(least, tolerance.eps * units.energy)) & feasible
+    stalled = error > _STALL * last_error
+    short = (error <= tolerance.tight) | (stalled & (futile | (error <= tolerance.loose)))
     # Beside a singularity the steps are short although the gradient is not.
     work = largest(jnp.where(held, 0, model.force * units.reach)) + units.energy
     balanced = (residual <= noise + 10 * tolerance.loose * work / units.reach).all()
