@@ -258,3 +258,8 @@ def test_a_plateau_where_the_gradient_underflows_is_no_minimum():
         objectives, [0, 2.5], bounds=(0, None), inequalities=lambda x: 0.1 - x[1]
     )
     assert_allclose(snee.solve(problem, [1, 0]).x, [1, 0.125])
+
+
+def test_round_off_in_the_start_is_not_taken_for_a_unit():
+    problem = points([[0, 1], [0, -1], [1, 0]]).replace(x0=np.float32([1e-24, 1e-8]))
+    assert_allclose(snee.sensitivity(problem, [0.5, 0.5, 0]).mcf, 2**0.5, rtol=1e-4)

@@ -47,7 +47,10 @@ def kkt_solver(
     length = jnp.where(held, 0, units.length)[:, None]
     stiffness = jnp.where(held, 0, units.stiffness * units.length * units.length)
     unit = positive_or(largest(stiffness), 1)
-    damping = (tolerance.flat * positive_or(stiffness / unit, 1))[:, None]
+    # A start of almost zero gives a tiny reach, and so a stiffness that would swamp a curvature
+    # which is plainly real.
+    share = jnp.where(model.force <= 10 * model.curvature, 2 * model.curvature / units.stiffness, 1)
+    damping = (tolerance.flat * positive_or(share.clip(max=1) * stiffness / unit, 1))[:, None]
     damping += extra[:, None] * (length / unit) * length
 
     def scaled(columns: Array) -> Array:

@@ -80,7 +80,8 @@ def minimize(
         verdict, anchor, guess = when(rescue, lambda: descend(state), unchanged)
         stage = state.stage + (rescue & (verdict == Status.SUCCESS))
         travel = largest((anchor.x - start.x) / box.typical)
-        runaway = ~(travel < _RUNAWAY)
+        # The typical size is a guess, and may be far too small.
+        runaway = ~((travel < _RUNAWAY) | (largest(anchor.x - start.x) < _RUNAWAY / 100))
 
         solver = ActiveSetNewton(program, box, lenient=rescue, last_resort=stage >= _STAGES)
         point, newton = solver.run(guess, weights, needed=state.running & ~runaway)

@@ -17,6 +17,7 @@ from .._linalg import dot
 from .._program import Program
 
 _PROBES = 6
+_RESIDUE = 1e-13  # a start below this is the round-off of an earlier solve, not a unit
 
 
 class Point(NamedTuple):
@@ -57,6 +58,7 @@ class Box(NamedTuple):
 def make_box(program: Program) -> Box:
     lower, upper = program.inner_bounds()
     x = jnp.clip(program.x0, program.lower, program.upper)
+    size = jnp.where(jnp.abs(x) < _RESIDUE, 0, jnp.abs(x))
     # A start at zero says nothing about units, but a bound or a constraint close by does. A far
     # one may stand for infinity, and a guess that is too small is corrected as x grows.
     distances = jnp.abs(jnp.stack([program.lower, program.upper]))
@@ -64,9 +66,9 @@ def make_box(program: Program) -> Box:
         values, jacobian = value_and_jacobian(lambda x: program(x)[program.q :], x)
         sizes = jnp.abs(values) + dot(jnp.abs(jacobian), jnp.abs(x))
         distances = jnp.concatenate([distances, sizes[:, None] / jnp.abs(jacobian)])
-    nearest = jnp.minimum(positive_or(distances, 1).min(0), 1)
-    width = jnp.minimum(positive_or(program.upper - program.lower, 0), 100 * jnp.abs(x))
-    return Box(lower, upper, positive_or(jnp.maximum(jnp.abs(x), width), nearest))
+    nearest = jnp.minimum(jnp.where(distances > _RESIDUE, distances, 1).min(0), 1)
+    width = jnp.minimum(positive_or(program.upper - program.lower, 0), 100 * size)
+    return Box(lower, upper, positive_or(jnp.maximum(size, width), nearest))
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
