@@ -117,7 +117,8 @@ def grid(q: int, divisions: int) -> np.ndarray:
 def sample_grid(program: Program, table: Payoff, shares: Array) -> Samples:
     ideal, failure = jnp.diag(table.f), table.minima.status.max()
     limits = (ideal + jnp.pad(shares, ((0, 0), (1, 0))) * (table.f.max(0) - ideal))[:, 1:]
-    width = int(np.clip(len(limits) // 32, 1, max(64 // program.n, 1)))
+    # A curve is walked in one run, since a piece cannot be followed from one run into the next.
+    width = 1 if program.q == 2 else int(np.clip(len(limits) // 32, 1, max(64 // program.n, 1)))
     minima = _sweep(*frozen((program.requiring(failure == Status.SUCCESS), limits)), width)
     minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, minima.status, failure))
 
