@@ -26,6 +26,7 @@ _ROUNDOFF = 16 * np.finfo(float).eps
 _PATTERNS = 4  # remembered
 # Past this mean column length in L, a multifrontal method's dense blocks are the faster.
 _SUPERNODAL_FILL = 40
+_CLEARLY_LESS = 0.75  # fill
 
 _idle: list["_Pattern"] = []  # those that no thread is using, the latest first
 _lock = threading.Lock()
@@ -74,11 +75,35 @@ def _factor(matrix: Symmetric, positive: int) -> Iterator["_Factor | None"]:
         _idle[:] = [pattern, *_idle[: _PATTERNS - 1]]
 
 
+class _Unpivoted:
+    """QDLDL on an upper triangle, with the unknowns in their order or, for a `step` of −1, in
+    reverse."""
+
+    def __init__(self, upper: Any, step: int) -> None:
+        import qdldl
+
+        numbered = upper.copy()
+        numbered.data = np.arange(upper.nnz)
+        self.step, self.matrix = step, numbered if step > 0 else numbered[::-1, ::-1].T.tocsc()
+        self.sources = self.matrix.data
+        self.matrix.data = upper.data[self.sources]
+        self.solver = qdldl.Solver(self.matrix, upper=True)
+        self.fill = self.solver.factors()[0].nnz
+
+    def factorize(self, entries: np.ndarray) -> np.ndarray:
+        """Returns the pivots."""
+        self.matrix.data = entries[self.sources]
+        self.solver.update(self.matrix, upper=True)
+        return self.solver.factors()[1]
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        return self.solver.solve(np.ascontiguousarray(rhs[:: self.step]))[:: self.step]
+
+
 class _Pattern:
     """The upper triangle's layout, and the solvers, which have analysed it."""
 
     def __init__(self, matrix: Symmetric, positive: int) -> None:
-        import qdldl
         from scipy import sparse
 
         self.rows, self.columns, self.positive = matrix.rows.copy(), matrix.columns.copy(), positive
@@ -94,8 +119,10 @@ class _Pattern:
         self.diagonal = self.upper.indptr[1:] - 1
         self.signs = np.where(index < positive, 1.0, -1.0)
         self.upper.data[self.diagonal] = self.signs
-        self.unpivoted = qdldl.Solver(self.upper, upper=True)
-        self.is_light = self.unpivoted.factors()[0].nnz < _SUPERNODAL_FILL * size
+        # Minimum degree breaks its ties by position, and one end can fill twice as much.
+        given, reverse = (_Unpivoted(self.upper, step) for step in (1, -1))
+        self.unpivoted = reverse if reverse.fill < _CLEARLY_LESS * given.fill else given
+        self.is_light = self.unpivoted.fill < _SUPERNODAL_FILL * size
         self.last: _Factor | None = None
 
     def fits(self, matrix: Symmetric, positive: int) -> bool:
@@ -121,9 +148,8 @@ class _Factor:
     def passes_unpivoted(self) -> bool:
         pattern, entries = self.pattern, self.pattern.upper.data
         entries[pattern.diagonal] += _REGULARIZATION * pattern.signs
-        pattern.unpivoted.update(pattern.upper, upper=True)
+        pivots = pattern.unpivoted.factorize(entries)
         entries[pattern.diagonal] = self.diagonal
-        pivots = pattern.unpivoted.factors()[1]
         return pivots.all() and (pivots > 0).sum() == pattern.positive
 
     def solve(self, columns: np.ndarray, tolerance: float, strict: bool) -> tuple[np.ndarray, bool]:

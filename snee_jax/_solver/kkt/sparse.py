@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._numerics import ldl
 from ..._numerics.arrays import largest
+from ..._numerics.control import when
 from ..._numerics.linalg import least_shift
 from ..._numerics.matrices import Matrix, Sparse
 from ..._numerics.precision import precision
@@ -54,24 +55,25 @@ def barrier_solver(
     last_shift: Array,
 ) -> tuple[BarrierSolve, Array]:
     n = diagonal.size
-
-    def shifted(shift: Array) -> ldl.Symmetric:
-        return _assemble(
-            hessian, normals, jnp.concatenate([diagonal + shift * shares, -1 / row_weights])
-        )
+    matrix = _assemble(hessian, normals, jnp.concatenate([diagonal, -1 / row_weights]))
 
     def attempt(shift: Array) -> Array:
-        nothing = jnp.zeros((n + row_weights.size, 0), shift.dtype)
-        return jnp.where(ldl.solve(shifted(shift), n, nothing, 1)[1], shift, jnp.nan)
+        shifted = matrix.diagonal + jnp.pad(shift * shares, (0, row_weights.size))
+        nothing = jnp.zeros((shifted.size, 0), shift.dtype)
+        _, ok = ldl.solve(matrix._replace(diagonal=shifted), n, nothing, 1)
+        return jnp.where(ok, shifted, jnp.nan)
 
     size = jnp.abs(hessian.entries).sum()
     enough = jnp.where(jnp.isfinite(size), size + 1, 0)
-    found, shift = least_shift(attempt, size * jnp.nan, enough, last_shift)
-    matrix = shifted(found)
+    # The same diagonal, to the last bit, lets the host reuse its factor.
+    shifted, shift = least_shift(attempt, matrix.diagonal * jnp.nan, enough, last_shift)
+    matrix = matrix._replace(diagonal=shifted)
 
     def solve(r: Array, target: Array) -> tuple[Array, Array]:
         rhs = -jnp.concatenate([r, target])[:, None]
-        solution = ldl.solve(matrix, n, rhs, _BARRIER_TOLERANCE)[0][:, 0]
+        solution = when(
+            (rhs != 0).any(), lambda: ldl.solve(matrix, n, rhs, _BARRIER_TOLERANCE)[0], rhs
+        )[:, 0]
         return solution[:n], solution[n:]
 
     return solve, shift
