@@ -67,6 +67,10 @@ class Value(NamedTuple):
     def numbers(self) -> np.ndarray:
         return np.arange(self.size).reshape(self.shape)
 
+    def part(self, start: int, stop: int) -> "Value":
+        """Of a vector."""
+        return Value((stop - start,), _rows(self.variables, np.arange(start, stop)))
+
     @property
     def nonzero(self) -> np.ndarray:
         if self.known is not None:

@@ -20,7 +20,7 @@ class Step(NamedTuple):
     params: dict[str, Any]
     operands: tuple[int, ...]
     results: tuple[int, ...]
-    inner: frozenset[str] = frozenset()  # the operations of a function with a custom rule
+    bodies: tuple["Graph", ...] = ()  # of a loop, a branch, or a user's function with a custom rule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,13 +12,17 @@ MAX_DENSE_SIZE = 5_000
 MAX_ENTRIES = MAX_DENSE_SIZE**2
 
 
+class TooLarge(ValueError):
+    """For the dense path, and not sparse."""
+
+
 def fits_dense(n: int, m: int) -> bool:
     return not m or (n <= MAX_DENSE_SIZE and n * m <= MAX_ENTRIES)
 
 
 def require_dense_fit(n: int, m: int, reason: str = "") -> None:
     if not fits_dense(n, m):
-        raise ValueError(
+        raise TooLarge(
             f"{n:,} variables with {m:,} constraints is too large for the dense solver, whose "
             f"limit is {MAX_DENSE_SIZE} variables and {MAX_ENTRIES:,} variables × constraints. "
             f"{reason}`bounds` have no limit: replace `inequalities` and `equalities` by bounds, a "

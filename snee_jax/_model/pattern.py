@@ -1,4 +1,4 @@
-"""Chooses the dense or the sparse path for a constrained problem.
+"""Chooses the dense or the sparse path for a problem with constraints or kinks.
 
 The pattern may rest on the data: on its integers, which may be indices, and on where its floats
 are zero. So it is kept under a digest of just those facts. A traced array has none to offer.
@@ -18,6 +18,8 @@ from .._numerics.arrays import is_key, is_traced
 from .._numerics.compile import own_promotion
 from . import paths
 from .graph import Graph, per_graph
+from .pieces import Piece, in_order
+from .roughness import has_kinks_after_layer, has_relu_layer
 from .sparsity import Sparsity, colour
 from .traced import Traced
 
@@ -28,6 +30,21 @@ _DIGESTS: dict[tuple[int, bool], bytes] = {}
 
 def with_pattern(problem: Traced) -> Traced:
     """Raises if the problem is too large for the dense path, and not sparse."""
+    smooth, variables = problem.replace(follows_kinks=False, sparsity=None), problem.variables
+    if problem.m == smooth.m:
+        return _with_sparsity(problem)
+    large = not smooth.m and problem.n > paths.MATRIX_FREE_SIZE
+    if has_relu_layer(problem.graphs[0], variables) or (
+        large and has_kinks_after_layer(problem.graphs[0], variables)
+    ):
+        return _with_sparsity(smooth)
+    try:
+        return _with_sparsity(problem)
+    except paths.TooLarge:  # its minimum may still miss the kinks, or they may be rounded
+        return _with_sparsity(smooth)
+
+
+def _with_sparsity(problem: Traced) -> Traced:
     if not problem.m or problem.n + problem.m < paths.SPARSE_SIZE:
         return problem
     known = problem.graphs[0].analyses.setdefault(with_pattern, {})
@@ -35,12 +52,17 @@ def with_pattern(problem: Traced) -> Traced:
         any(map(_rounds_floats, problem.graphs)),
         jax.tree.leaves((problem.constants, problem.args)),
     )
-    key = (*problem.graphs[1:], *(_digest(leaf, exact) for leaf in data))
+    key = (problem.m, *problem.graphs[1:], *(_digest(leaf, exact) for leaf in data))
     if key not in known:
         with jax.core.eval_context():
-            known[key] = _detect(problem, exact)
+            try:
+                known[key] = _detect(problem, exact)
+            except paths.TooLarge as error:
+                known[key] = error.args
         if len(known) > _REMEMBERED:
             del known[next(iter(known))]
+    if isinstance(known[key], tuple):
+        raise paths.TooLarge(*known[key])
     return problem.replace(sparsity=known[key])
 
 
@@ -85,12 +107,21 @@ def _patterns(problem: Traced, exact: bool) -> tuple[Any, Any]:
         Value(leaf.shape, identity[end - leaf.size : end])
         for leaf, end in zip(x, ends, strict=True)
     ]
-    args, rows = jax.tree.leaves(problem.args), []
-    for graph, constants in zip(problem.graphs, problem.constants, strict=True):
+    args, start, parts = list(map(describe, jax.tree.leaves(problem.args))), ends[-1], []
+    for (graph, own), constants in zip(problem.lifted(), problem.constants, strict=True):
         types = [graph.types[slot] for slot in graph.arguments]
         jaxpr = own_promotion(jax.make_jaxpr(graph))(graph.constant_types, *types)
-        rows += dependence.run(jaxpr, [*map(describe, constants), *variables, *map(describe, args)])
-    jacobian = dependence.stack(rows[1:])
+        inputs = [*map(describe, constants), *variables, *args]
+        if own.rows:
+            tops = identity[start : (start := start + own.peaks.count)]
+            inputs += [
+                Value(tops.shape[:1], tops),
+                *(Value(kind.shape) for kind in types[-len(Piece._fields) :]),
+            ]
+        (result,) = dependence.run(jaxpr, inputs)
+        cuts = np.cumsum([0, result.size - own.rows, own.peaks.size, own.kinks.size])
+        parts.append(list(map(result.part, cuts[:-1], cuts[1:])))
+    jacobian = dependence.stack(in_order(parts)[1:])
     if jacobian is None:
         jacobian = sparse.csr_array((problem.m, n), dtype=bool)
     return jacobian, dependence.hessian.tocsr()

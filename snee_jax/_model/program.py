@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from .._numerics.arrays import PyTree, positive_or, static_field
 from .._numerics.precision import precision
 from .._results import Status
 from . import paths
-from .activations import has_relu_layer
+from .pieces import Groups, Layout, Piece, in_order
+from .roughness import has_relu_layer
 from .sparsity import Sparsity
 from .traced import Traced
 
@@ -22,8 +23,9 @@ from .traced import Traced
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """Minimise weights · f(x) subject to c(x) <= 0, or = 0 in c's last rows, and bounds.
+    """Minimise weights · f(x) subject to constraints and bounds.
 
+    Its rows are f, the inequalities (<= 0), the equalities (= 0), and what lies inside the kinks.
     `data` holds every array that the functions use, closed-over ones too, so one
     `stop_gradient` hides a solver's iterations from differentiation.
     """
@@ -36,17 +38,32 @@ class Program:
     fault: Array  # a Status for input that could not be checked while it was traced
     watch: Array | None
     sparsity: Sparsity | None
-    function: Callable[[PyTree, Array], Array] = static_field()
+    piece: Piece | None  # None if there are no kinks or peaks
+    function: Callable[[PyTree, Array, Piece | None], Array] = static_field()
     unravel: Callable[[Array], PyTree] = static_field()
     inequalities: int = static_field()
     equalities: int = static_field()
+    kinks: Groups = static_field()
+    peaks: Groups = static_field()  # their variables are the last, and their rows are inequalities
+    first_peak: int = static_field()  # of those
+    rough: bool = static_field()  # it has jumps or kinks that are not among those
     bounded: bool = static_field()
     has_relu: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
 
     def __call__(self, x: Array) -> Array:
-        """The objectives and the constraints, in one vector."""
-        return self.function(self.data, x)
+        return self.function(self.data, x, self.piece)
+
+    def weigh(self, x: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The rows, and the derivative of coefficients · rows with respect to each kink's value.
+
+        A kink of positive weight is convex, and can hold z at 0 with a multiplier up to that size.
+        """
+        piece = cast(Piece, self.piece)
+        rows, pull = jax.vjp(
+            lambda shift: self.function(self.data, x, piece._replace(shift=shift)), piece.shift
+        )
+        return rows, pull(coefficients)[0]
 
     def objectives(self, x: Array) -> Array:
         return self(x)[: self.q]
@@ -60,8 +77,12 @@ class Program:
         return self.units.size
 
     @property
-    def m(self) -> int:
+    def constraints(self) -> int:
         return self.inequalities + self.equalities
+
+    @property
+    def m(self) -> int:
+        return self.constraints + self.kinks.size
 
     @property
     def dtype(self) -> Any:
@@ -77,7 +98,47 @@ class Program:
 
     @property
     def is_equality(self) -> Array:
-        return jnp.arange(self.m) >= self.inequalities
+        return (jnp.arange(self.m) >= self.inequalities) & ~self.is_kink
+
+    @property
+    def is_kink(self) -> Array:
+        return jnp.arange(self.m) >= self.constraints
+
+    @property
+    def peak_rows(self) -> slice:
+        return slice(self.first_peak, self.first_peak + self.peaks.size)
+
+    @property
+    def is_given(self) -> Array:
+        """Which rows are constraints in their own right."""
+        return (~self.is_kink).at[self.peak_rows].set(False)
+
+    def without_kinks(self, values: Array) -> Array:
+        """Of values that end with the kinks' rows: zero there."""
+        if not self.kinks.size:
+            return values
+        return jnp.pad(values[: -self.kinks.size], (0, self.kinks.size))
+
+    def on(self, active: Array, slope: Array | None) -> "Program":
+        """The smooth piece on which the active kinks are flat, and others have any given slope."""
+        if self.piece is None or slope is None:
+            return self
+        held = active[self.constraints :] | (self.kinks.norms(slope) > 0)
+        return self.relaxed().holding(held=held, slope=slope)
+
+    def relaxed(self) -> "Program":
+        """With each peak's variable in its place."""
+        return self.holding(relaxed=jnp.ones(self.peaks.count, bool))
+
+    def holding(self, **changes: Array) -> "Program":
+        return self.replace(piece=self.piece and self.piece._replace(**changes))
+
+    def with_tops(self, x: Array) -> Array:
+        """x, with each peak's variable at that peak."""
+        if not self.peaks.size:
+            return x
+        gaps = self.peaks.most(self(x)[self.q :][self.peak_rows])
+        return x.at[-self.peaks.count :].add(gaps[self.peaks.is_first])
 
     def inner_bounds(self) -> tuple[Array, Array]:
         """The bounds moved in by round-off, where √x and x log x still have derivatives."""
@@ -108,8 +169,8 @@ class Program:
         inner, end = self.function, self.q + self.inequalities
         others = np.delete(np.arange(self.q), objective)
 
-        def function(data: PyTree, x: Array) -> Array:
-            rows = inner(data[0], x)
+        def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
+            rows = inner(data[0], x, piece)
             return jnp.concatenate([rows[:end], rows[others] - data[1], rows[end:]])
 
         return self.requiring(jnp.isfinite(limits).all()).replace(
@@ -129,32 +190,48 @@ def flatten(problem: Traced) -> Program:
     signs = np.where(np.isin(np.arange(q), problem.maximize), -1, 1).astype(dtype)
     units = jnp.where(usable, scale, 1) * signs
 
-    parts = problem.functions()
+    parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
+    layout, n = problem.layout, x0.size
 
-    def function(data: PyTree, x: Array) -> Array:
+    def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
         constants, args, units = data
-        arguments = jax.tree.leaves((unravel(x), args))
-        f, *constraints = (
-            part([*own, *arguments]).astype(dtype)
-            for part, graph, own in zip(parts, graphs, constants, strict=True)
-            if graph.size
+        arguments, results = jax.tree.leaves((unravel(x[:n]), args)), []
+        for i, (graph, own) in enumerate(zip(graphs, layouts, strict=True)):
+            inputs = [*constants[i], *arguments]
+            if piece is not None and own.rows:
+                inputs += own.share(Layout.joined(layouts[:i]), x[n:], piece)
+            rows = parts[i](inputs).astype(dtype) if graph.size else np.zeros(0, dtype)
+            end = graph.size + own.peaks.size
+            results.append((rows[: graph.size], rows[graph.size : end], rows[end:]))
+        f, *others = in_order(results)
+        return jnp.concatenate([f / units, *(rows for rows in others if rows.size)])
+
+    def extended(values: Array, fill: float) -> Array:
+        return (
+            jnp.append(values, np.full(count, fill, dtype))
+            if (count := layout.peaks.count)
+            else values
         )
-        return jnp.concatenate([f / units, *constraints])
 
     return Program(
         data=(problem.constants, problem.args, units),
-        x0=x0,
-        lower=lower,
-        upper=upper,
+        x0=extended(x0, 0),
+        lower=extended(lower, -np.inf),
+        upper=extended(upper, np.inf),
         units=units,
         fault=jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE).astype(jnp.int32),
         watch=problem.watch,
         sparsity=problem.sparsity,
+        piece=layout.natural(dtype) if layout.rows else None,
         function=function,
-        unravel=unravel,
-        inequalities=graphs[1].size,
+        kinks=layout.kinks,
+        peaks=layout.peaks,
+        first_peak=graphs[1].size,
+        rough=bool(problem.rough),
+        unravel=lambda x: unravel(x[:n]),
+        inequalities=graphs[1].size + layout.peaks.size,
         equalities=graphs[2].size,
         bounded=bool(jax.tree.leaves(problem.bounds)),
-        has_relu=has_relu_layer(graphs[0], len(jax.tree.leaves(problem.x0))),
+        has_relu=has_relu_layer(graphs[0], problem.variables),
         noisy=problem.noisy,
     ).requiring((lower <= upper).all())

@@ -27,8 +27,8 @@ _ARITHMETIC = {
 
 
 def check_start(problem: Traced) -> None:
-    problem = problem.replace(scale=None, maximize=(), sparsity=None)
     problem.functions()  # raises if there is no second derivative
+    problem = problem.replace(scale=None, maximize=(), sparsity=None)
     if is_traced(problem):
         return
     with jax.core.eval_context():

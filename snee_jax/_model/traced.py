@@ -9,7 +9,10 @@ from jax import Array
 
 from .._numerics.arrays import PyTree, static_field
 from .graph import Graph
+from .kinks import Lifted, lifted
 from .modes import Function, both_ways
+from .pieces import Layout
+from .roughness import rough_operations
 from .sparsity import Sparsity
 
 ARGUMENTS = ("objectives", "inequalities", "equalities")
@@ -26,6 +29,7 @@ class Traced:
     graphs: tuple[Graph, ...] = static_field()  # the objectives, inequalities and equalities
     names: tuple[str, ...] = static_field()
     maximize: tuple[int, ...] = static_field()
+    follows_kinks: bool = static_field(default=True)  # or takes them for smooth
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
     watch: Array | None = None  # see `_numerics.watch`
 
@@ -34,21 +38,42 @@ class Traced:
 
     @property
     def n(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.x0))
+        return sum(leaf.size for leaf in jax.tree.leaves(self.x0)) + self.layout.peaks.count
 
     @property
     def m(self) -> int:
-        return self.graphs[1].size + self.graphs[2].size
+        """The rows of the constraints and the kinks."""
+        return self.graphs[1].size + self.graphs[2].size + self.layout.rows
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.joined([part.layout for part in self.lifted()])
+
+    @property
+    def variables(self) -> int:
+        """The number of arrays in x."""
+        return len(jax.tree.leaves(self.x0))
 
     @property
     def noisy(self) -> bool:
         return any("while" in graph.operations for graph in self.graphs)
 
+    @property
+    def rough(self) -> tuple[str, ...]:
+        """The operations that are not smooth, and that the solver does not follow."""
+        options = (self.variables, not self.follows_kinks)
+        names = (name for graph in self.graphs for name in rough_operations(graph, *options))
+        return tuple(dict.fromkeys(names))
+
+    def lifted(self) -> list[Lifted]:
+        if not self.follows_kinks:
+            return [Lifted(graph, Layout()) for graph in self.graphs]
+        return [lifted(graph, self.variables) for graph in self.graphs]
+
     def functions(self) -> list[Function]:
-        """Each graph as a function of its constants and arguments, differentiable both ways."""
-        variables = len(jax.tree.leaves(self.x0))
-        pairs = zip(self.graphs, ARGUMENTS, strict=True)
-        return [both_ways(graph, variables, argument) for graph, argument in pairs]
+        """Each lifted graph as a function of all its inputs, differentiable both ways."""
+        pairs = zip(self.lifted(), ARGUMENTS, strict=True)
+        return [both_ways(part.graph, self.variables, argument) for part, argument in pairs]
 
     def with_row(self, row: tuple[Any, ...]) -> "Traced":
         """With these `args`, but its own where they are None."""

@@ -6,6 +6,7 @@ and the numbers written in their bodies count as structure.
 """
 
 import functools
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -15,12 +16,22 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from .._numerics.arrays import is_traced
+from .._numerics.compile import own_promotion
 from .bodies import bind_sealed, digest, has_mesh, opened, seal
 from .graph import Graph, Step, abstract, bind, intern
 from .rules import TURNED, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.
 _ORDERS = 4
+_WRAPPERS = {"custom_jvp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+# fmt: off
+_KINKS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sqrt"}
+_ALGEBRA = _KINKS | {
+    "add", "broadcast_in_dim", "concatenate", "convert_element_type", "div", "dot_general",
+    "integer_pow", "mul", "neg", "pow", "reduce_sum", "reshape", "slice", "square", "squeeze",
+    "sub", "transpose",
+}
+# fmt: on
 
 
 def lift(jaxpr: Any, orders: int = _ORDERS) -> tuple[Graph, list[Any]]:
@@ -90,7 +101,9 @@ class _Builder:
         if name in ("pvary", "reshard"):  # see `_numerics.meshes`
             return operands
         if name == "jit":
-            return self.inline(params["jaxpr"], operands)
+            return self.inline(_plain_body(equation), operands)
+        if name in _WRAPPERS and _wraps_kink(params[_WRAPPERS[name]], name):
+            return self.inline(params[_WRAPPERS[name]], operands)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self.add_custom(equation, operands)
         if name == "convert_element_type" and operands[0] in self.literals:
@@ -99,13 +112,20 @@ class _Builder:
             # The compiler has fast code for the exponents that it can see.
             operands[1] = self.literal(np.asarray(exponent.val, abstract(exponent.aval).dtype))
 
-        params, key = seal(params, self.lift)
+        bodies = []
+
+        def lift_body(jaxpr: Any) -> tuple[Graph, list[Any]]:
+            graph, data = self.lift(jaxpr)
+            bodies.append(graph)
+            return graph, data
+
+        params, key = seal(params, lift_body)
         apply, setting = functools.partial(bind_sealed, equation.primitive), _own_setting(equation)
         if setting is not None:
             apply = jax.threefry_partitionable(setting)(apply)
         key = (equation.primitive, setting, key)
         self.operations.add(name)
-        return self.emit(equation, key, apply, params, operands)
+        return self.emit(equation, key, apply, params, operands, bodies)
 
     def add_custom(self, equation: JaxprEqn, operands: list[int]) -> Sequence[int]:
         name, body = equation.primitive.name, equation.params["call_jaxpr"]
@@ -125,17 +145,17 @@ class _Builder:
         name = "custom_jvp_call" if pushes else name
         if self.orders:
             self.operations |= {name, *primal.operations} | ({TURNED} if turned else set())
+        # JAX's own functions with a rule, such as `logaddexp`, are smooth whatever is in them.
+        bodies = [] if _is_jaxs(body) else [primal]
         unsafe = closed or turned or primal.closes_over_arrays or has_mesh(body)
         if rule is not None and (unsafe or rule.closes_over_arrays):
             sizes = (len(rule_data), len(primal_data), closed)
             operands = [*map(self.constant, rule_data + primal_data), *operands]
             apply = with_rule(name, primal, rule, sizes)
-            return self.emit(
-                equation, (name, primal, rule, sizes), apply, {}, operands, primal.operations
-            )
+            return self.emit(equation, (name, primal, rule, sizes), apply, {}, operands, bodies)
         key = (name, primal, rule, *map(digest, primal_data + rule_data))
         apply = functools.partial(bind, equation.primitive)
-        return self.emit(equation, key, apply, equation.params, operands, primal.operations)
+        return self.emit(equation, key, apply, equation.params, operands, bodies)
 
     def emit(
         self,
@@ -144,11 +164,11 @@ class _Builder:
         apply: Callable[..., Any],
         params: dict[str, Any],
         operands: Sequence[int],
-        inner: frozenset[str] = frozenset(),
+        bodies: Sequence[Graph],
     ) -> tuple[int, ...]:
         results = tuple(self.new_slot(variable.aval) for variable in equation.outvars)
         self.steps.append(
-            Step(equation.primitive.name, apply, params, tuple(operands), results, inner)
+            Step(equation.primitive.name, apply, params, tuple(operands), results, tuple(bodies))
         )
         self.structure.append((key, tuple(operands)))
         return results
@@ -190,6 +210,27 @@ def _pack(constants: dict[int, Any]) -> tuple[list[Any], tuple[tuple[int, int, i
             places.append((slot, len(arrays), None))
             arrays.append(value)
     return [np.array(part) if type(part) is list else part for part in arrays], tuple(places)
+
+
+def _plain_body(equation: JaxprEqn) -> Any:
+    """That of a `jit`. JAX's `hypot` hides one kink behind four, to guard against overflow."""
+    body, types = equation.params["jaxpr"], [abstract(atom.aval) for atom in equation.invars]
+    if equation.params["name"] != "hypot" or not _is_jaxs(body):
+        return body
+    dtype = abstract(equation.outvars[0].aval).dtype
+    plain = jax.make_jaxpr(lambda a, b: jnp.sqrt(a.astype(dtype) ** 2 + b.astype(dtype) ** 2))
+    return own_promotion(plain)(*types)
+
+
+def _wraps_kink(body: Any, wrapper: str) -> bool:
+    """A custom rule around plain algebra, as that of `relu`, only chooses a slope on the kink."""
+    operations = lift(body, 0)[0].operations
+    return bool(operations & _KINKS) and (wrapper != "custom_jvp_call" or operations <= _ALGEBRA)
+
+
+def _is_jaxs(body: Any) -> bool:
+    source = opened(body).debug_info.func_filename or ""
+    return source.startswith(os.path.dirname(jax.__file__) + os.sep)
 
 
 def _own_setting(equation: JaxprEqn) -> bool | None:

@@ -113,5 +113,14 @@ def row_basis(rows: Array, priority: Array) -> tuple[Array, Array]:
         return jnp.where(here, unit, basis), jnp.where(here, recipe, mix), remainder
 
     empty = (jnp.zeros((rank, n), rows.dtype), jnp.zeros((rank, m), rows.dtype), rows)
-    basis, mix, _ = jax.lax.fori_loop(0, rank, add_row, empty, unroll=rank == 1)
+    if rank <= _TINY_SYSTEM:
+        return jax.lax.fori_loop(0, rank, add_row, empty, unroll=rank == 1)[:2]
+
+    def unfinished(carry: tuple[Array, tuple[Array, ...]]) -> Array:
+        return (carry[0] < rank) & (norm(carry[1][2]) > threshold).any()
+
+    first = (jnp.array(0), empty)
+    _, (basis, mix, _) = loop(
+        unfinished, lambda carry: (carry[0] + 1, add_row(*carry)), first, priority[0] > 0
+    )
     return basis, mix

@@ -72,8 +72,8 @@ def _as_weighted(program: Program, objective: int, limits: Array, minimum: Minim
     smooth = differentiable(limited, jnp.eye(program.q, dtype=program.dtype)[objective], minimum)
     own = np.r_[: program.inequalities, limited.inequalities : limited.m]
     implied = jnp.insert(smooth.y[program.inequalities : limited.inequalities], objective, 1)
-    total, (x, y, active, side) = implied.sum(), minimum.point
-    point = frozen(Point(x, y[own] / total, active[own], side))
+    total, point = implied.sum(), minimum.point
+    point = frozen(point._replace(y=point.y[own] / total, active=point.active[own]))
     problem = ActiveSet(program, implied / total, point)
     return Smooth(problem, (smooth.unknowns[0], smooth.y[own] / total), smooth.columns)
 

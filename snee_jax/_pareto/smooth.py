@@ -32,6 +32,10 @@ class ActiveSet(NamedTuple):
     weights: Array
     point: Point
 
+    @property
+    def piece(self) -> Program:
+        return self.program.on(self.point.active, self.point.slope)
+
     def variables(self, free: Array) -> Array:
         if not self.program.bounded:
             return free
@@ -40,7 +44,7 @@ class ActiveSet(NamedTuple):
 
     def lagrangian(self, x: Array, y: Array) -> Array:
         return dot(
-            jnp.concatenate([self.weights, jnp.where(self.point.active, y, 0)]), self.program(x)
+            jnp.concatenate([self.weights, jnp.where(self.point.active, y, 0)]), self.piece(x)
         )
 
     def residual(self, unknowns: Unknowns) -> Unknowns:
@@ -49,7 +53,7 @@ class ActiveSet(NamedTuple):
 
     def solver(self) -> Callable[[Array, Array], Response]:
         point = self.point
-        model = linearize(self.program, self.weights, point.x, point.y)
+        model = linearize(self.piece, self.weights, point.x, point.y)
         magnitude = make_box(self.program).magnitude(point.x)
         shift = indefiniteness(model, point.fixed, magnitude)
         return kkt_solver(model, measure(model, magnitude), point, shift)
@@ -85,7 +89,7 @@ class Smooth(NamedTuple):
 
     def jacobian(self) -> Array:
         def along(dx: Array) -> Array:
-            return jax.jvp(self.problem.program.objectives, (self.x,), (dx,))[1]
+            return jax.jvp(self.problem.piece.objectives, (self.x,), (dx,))[1]
 
         return jax.vmap(along, 1, 1)(self.columns[0])
 
@@ -99,19 +103,19 @@ class Smooth(NamedTuple):
     def reported_f(self) -> Array:
         """The objectives in the user's units."""
         program = self.problem.program
-        f = program.objectives(self.x)
-        if program.bounded:
+        f = self.problem.piece.objectives(self.x)
+        if program.bounded or program.piece is not None:
             exact = frozen(program).objectives(frozen(self.reported_x()))
             f = jnp.where(jnp.isfinite(exact), exact + (f - frozen(f)), f)
         return f * program.units
 
     def residual(self) -> Array:
         """The largest error in the KKT equations."""
-        program, weights, point = frozen(self.problem)
-        rows, pull = jax.vjp(program, point.x)
+        program, weights, point = problem = frozen(self.problem)
+        rows, pull = jax.vjp(problem.piece, point.x)
         c = rows[program.q :]
         gradient = pull(jnp.concatenate([weights, point.y]))[0]
-        violation = jnp.where(point.active, jnp.abs(c), c.clip(min=0))
+        violation = jnp.where(point.active, jnp.abs(c), program.without_kinks(c.clip(min=0)))
         return jnp.maximum(largest(jnp.where(point.fixed, 0, gradient)), largest(violation))
 
 

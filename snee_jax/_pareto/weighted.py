@@ -43,12 +43,12 @@ def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Sol
     program, weights, point = smooth.problem
     z = jnp.where(point.fixed, -smooth.gradient(), 0)
     lower, upper = (program.unravel(jnp.maximum(side * z, 0)) for side in (-1, 1))
-    y = jnp.split(smooth.y, [program.inequalities])
+    y = jnp.split(smooth.y, [program.inequalities, program.constraints])
     return Solution(
         x=program.unravel(smooth.reported_x()),
         f=smooth.reported_f(),
         weights=weights,
-        multipliers=Multipliers(y[0], y[1], lower, upper),
+        multipliers=Multipliers(y[0][: program.first_peak], y[1], lower, upper),
         residual=smooth.residual(),
         success=minimum.success,
         _code=minimum.status,

@@ -45,7 +45,7 @@ class _Conditions(NamedTuple):
         around = survey(smooth)
         if self.rival is not None:
             there, here = (
-                self.program.objectives(s.x)
+                s.problem.piece.objectives(s.x)
                 for s in (follow(self.program, weights, self.rival), smooth)
             )
             around = with_jump(around, weights, there - here)

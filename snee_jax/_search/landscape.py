@@ -31,6 +31,10 @@ def region(program: Program, point: Point) -> Array:
     sides = [point.active[: program.inequalities]] + program.bounded * [
         point.side * (program.lower < program.upper)
     ]
+    if program.kinks.size and point.slope is not None:
+        kinks, active = program.kinks, point.active[program.constraints :]
+        sign = jnp.sign(point.slope) * (kinks.widths == 1)
+        sides.append(jnp.where(active, 2, sign)[kinks.is_first])
     return jnp.concatenate([side.astype(jnp.int8) for side in sides])
 
 
@@ -91,16 +95,27 @@ def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
 
 
 def _margins(smooth: Smooth) -> Array:
-    """For each inequality and variable: its multiplier if it is active, and otherwise its slack."""
-    program, _, point = smooth.problem
-    count, x = program.inequalities, smooth.x
-    margins = jnp.where(point.active, smooth.y, -program(x)[program.q :])[:count]
-    if not program.bounded:
-        return margins
-    below, above = x - program.lower, program.upper - x
-    slack = jnp.where(below < above, below, above)
-    held = -point.side * smooth.gradient()
-    return jnp.concatenate([margins, jnp.where(point.fixed, held, slack)])
+    """For each wall: its multiplier's room if it is active, and otherwise its slack."""
+    (program, weights, point), piece = smooth.problem, smooth.problem.piece
+    x, y = smooth.x, jnp.where(point.active, smooth.y, 0)
+    c = piece(x)[program.q :]
+    margins = [jnp.where(point.active, y, -c)[: program.inequalities]]
+    if program.peaks.size:  # a lone leader stays, whatever its multiplier
+        alone = (program.peaks.total(point.active[program.peak_rows]) == 1) & point.active[
+            program.peak_rows
+        ]
+        margins[0] = margins[0].at[program.peak_rows].multiply(~alone)
+    if program.bounded:
+        below, above = x - program.lower, program.upper - x
+        slack = jnp.where(below < above, below, above)
+        margins.append(jnp.where(point.fixed, -point.side * smooth.gradient(), slack))
+    if program.kinks.size and point.slope is not None:
+        kinks, own = program.kinks, slice(program.constraints, None)
+        room = piece.weigh(x, jnp.concatenate([weights, y]))[1] - kinks.norms(y[own])
+        # A kink without weight has no slope on record, and so makes no wall.
+        slack = jnp.where(kinks.widths == 1, point.slope * c[own], kinks.norms(c[own]))
+        margins.append(jnp.where(point.active[own], room, slack)[kinks.is_first])
+    return jnp.concatenate(margins)
 
 
 def _centred(values: Array, axis: int) -> Array:

@@ -18,12 +18,16 @@ def default_width(program: Program, every_knee: bool) -> int:
         return 4 if every_knee else 1
     if program.n > 128:
         return 8 if every_knee else 4
-    width = 16 if program.inequalities or program.bounded else 8
+    width = 16 if _is_walled(program) else 8
     return width * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
 
 
+def _is_walled(program: Program) -> bool:
+    return bool(program.inequalities or program.bounded or program.kinks.size)
+
+
 def default_screen(program: Program, width: int) -> Screen:
-    q, walled = program.q, program.inequalities > 0 or program.bounded
+    q, walled = program.q, _is_walled(program)
     # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
     points = (384 if walled else 96) * min(q - 2, 4)

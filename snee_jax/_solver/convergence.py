@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 def accuracy(
-    here: Iterate, weights: Array, step: Step, last_error: Array, noisy: bool, rough: Array | bool
+    here: Iterate, step: Step, last_error: Array, noisy: bool, rough: Array | bool
 ) -> tuple[Array, Array]:
     """The relative error that the step shows, and whether the first-order conditions hold."""
     point, model, scaling, fixed = here.point, here.model, here.scaling, here.point.fixed
@@ -74,7 +74,7 @@ def accuracy(
     stationary = (residual <= noise + allowed).all()
 
     # Dependent constraints admit multipliers so large that their round-off hides the objectives.
-    objective_terms = largest(dot(weights, jnp.abs(model.gradients)) * scaling.length)
+    objective_terms = largest(model.objective_size * scaling.length)
     constraint_noise = tolerance.roundoff * largest(links.transposed_times(jnp.abs(point.y)))
     fritz_john = (constraint_noise > tolerance.loose * objective_terms) & (objective_terms > 0)
     return error, is_consistent(here, step) & ~fritz_john & (at_roundoff | (short & stationary))

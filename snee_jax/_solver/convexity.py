@@ -12,6 +12,7 @@ from .._numerics.arrays import generic_direction, largest, positive_or
 from .._numerics.conjugate_gradients import conjugate_gradients
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .peaks import is_concave
 from .point import Box
 from .starts import spread_x
 
@@ -22,7 +23,9 @@ _GROUPS = 8  # of inequalities, whose sums are tested
 
 
 class Convexity(NamedTuple):
-    convex: Array  # no function showed negative curvature, and no equality any at all
+    convex: (
+        Array  # no function showed negative curvature or a concave kink, and no equality any at all
+    )
     restarts: Array  # how many starts it should get besides `x0`
 
 
@@ -34,9 +37,11 @@ def convexity(program: Program, box: Box, restarts: int | None) -> Convexity:
     others = jax.vmap(lambda index: spread_x(program, box, index))(np.arange(count))
     magnitude, direction = box.magnitude(program.x0), generic_direction(program.x0)
     length = jnp.where(box.movable, magnitude, 0)
+    relaxed = program.relaxed()
+    points = jax.vmap(program.with_tops)(jnp.vstack([box.clip(program.x0), others]))
 
     def examine(coefficients: Array, x: Array) -> tuple[Array, Array, Array]:
-        slope, hvp = jax.linearize(jax.grad(lambda x: dot(coefficients, program(x))), x)
+        slope, hvp = jax.linearize(jax.grad(lambda x: dot(coefficients, relaxed(x))), x)
         image = length * hvp(length * direction)
         noise = root * positive_or(largest(image) + largest(length * slope), 1)
         definite = conjugate_gradients(
@@ -45,10 +50,14 @@ def convexity(program: Program, box: Box, restarts: int | None) -> Convexity:
             root,
             min(program.n + 2, _STEPS[small or program.matrix_free]),
         ).definite
+        if program.kinks.size:
+            moves = jax.jvp(relaxed, (x,), (length * direction,))[1][-program.kinks.size :]
+            definite &= (relaxed.weigh(x, coefficients)[1] * jnp.abs(moves) >= -noise).all()
+        if program.peaks.size:
+            definite &= ~is_concave(program, slope, noise / length, coefficients[program.q :]).any()
         return definite | ~jnp.isfinite(image).all(), image, noise
 
     def at_all(coefficients: Array) -> tuple[Array, Array]:
-        points = jnp.vstack([box.clip(program.x0), others])
         definite, images, noise = jax.vmap(examine, (None, 0))(coefficients, points)
         return definite.all(), largest(images - images[0]) <= noise.min()
 
@@ -65,8 +74,9 @@ def _sums(program: Program) -> Array:
     q, count = program.q, program.inequalities
     group = jnp.concatenate([jnp.arange(q), q + jnp.arange(count) % _GROUPS])
     sums = (group == jnp.arange(q + min(count, _GROUPS))[:, None]).astype(program.dtype)
-    sums = jnp.pad(sums, ((0, 0), (0, program.equalities)))
+    sums = jnp.pad(sums, ((0, 0), (0, program.m - count)))
     if not program.equalities:
         return sums
-    mixed = jnp.pad(generic_direction(sums[0, q + count :]), (q + count, 0))
+    mixed = generic_direction(sums[0, : program.equalities])
+    mixed = jnp.pad(mixed, (q + count, program.kinks.size))
     return jnp.vstack([sums, mixed, -mixed])

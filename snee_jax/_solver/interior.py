@@ -28,8 +28,10 @@ from .._numerics.watch import tick
 from .._results import Status
 from .base import OptStep, Solver
 from .kkt import BarrierSolve, barrier_solver
+from .peaks import is_concave
 from .point import Box, Point, to_side
 from .quadratic import Model, linearize, measure
+from .smoothing import Smoothing
 
 _MAX_ITERATIONS = 200
 _STALE_DISTANCE = 1e3  # in scaled lengths: time to measure the scaling again
@@ -79,6 +81,8 @@ class InteriorState(NamedTuple):
     penalty: Array  # ρ
     violation: Array  # at the last iterate
     shift: Array  # what the last matrix needed to be positive definite
+    smoothing: Smoothing | None
+    relaxed: Array  # the peaks that have not been seen to be concave
 
 
 class _Direction(NamedTuple):
@@ -119,14 +123,49 @@ class InteriorPoint(Solver):
             penalty=_PENALTY_MARGIN * one,
             violation=jnp.inf * one,
             shift=0 * one,
+            smoothing=Smoothing.at(self.program, point.x) if self.program.kinks.size else None,
+            relaxed=jnp.ones(self.program.peaks.count, bool),
         )
 
     def update(self, point: Point, state: InteriorState, weights: Array) -> OptStep:
-        box, count, tolerance = self.box, self.program.inequalities, precision(weights.dtype)
-        model = linearize(self.program, weights, point.x, point.y)
-        begin = functools.partial(self._begin, point, state, model, weights)
+        program, smoothing = self._smoothed(state), state.smoothing
+        model = linearize(program, weights, point.x, point.y)
+        if smoothing is not None:
+            z, weight = model.c[program.constraints :], cast(Array, model.kink_weights)
+            state = state._replace(smoothing=smoothing._replace(z=z, weight=weight))
+            model = model._replace(rows=program.without_kinks(model.rows))
+        begin = functools.partial(self._begin, point, state, model)
         first = state.iter_num == 0
         state = select(first, begin(), state) if self.program.dense else when(first, begin, state)
+        stepped = self._step(point, state, model, weights)
+        if program.piece is None:
+            return stepped
+
+        # An iteration that changes what stands for a kink or a peak takes no step.
+        waits, waiting = first, state._replace(iter_num=state.iter_num + 1)
+        if program.peaks.size:
+            concave = state.relaxed & is_concave(program, model.gradient, model.noise, point.y)
+            waits, waiting = (
+                waits | concave.any(),
+                waiting._replace(relaxed=state.relaxed & ~concave),
+            )
+        if state.smoothing is not None:
+            smoothing, retreats = state.smoothing.retreated(
+                stepped.state.status != Status.NOT_FINITE
+            )
+            waits, waiting = waits | retreats, waiting._replace(smoothing=smoothing)
+        point, state = select(waits, OptStep(point, waiting), stepped)
+        if state.smoothing is not None:
+            norms = model.normals.row_norms(state.frame.length)[program.constraints :]
+            smoothing = state.smoothing.widened(
+                program.kinks, state.barrier, norms, state.frame.objective
+            )
+            state = state._replace(smoothing=smoothing)
+        return OptStep(point, state)
+
+    def _step(self, point: Point, state: InteriorState, model: Model, weights: Array) -> OptStep:
+        program, box, tolerance = self.program, self.box, precision(weights.dtype)
+        count, kinks, smoothing = program.inequalities, program.kinks, state.smoothing
         frame, mu, rho = state.frame, state.barrier, state.penalty
         direction = self._direction(point.x, state, model, weights)
         noise = tolerance.roundoff * (dot(weights, jnp.abs(model.f)) / frame.objective + 1)
@@ -135,6 +174,11 @@ class InteriorPoint(Solver):
         # A move off any line of symmetry, on which the iterates would stay and find a saddle.
         room = jnp.minimum(frame.length, jnp.minimum(x - box.lower, box.upper - x))
         perturbed = (state.iter_num == 0) & (abs(cast(Matrix, model.hessian)).max(0) > 0)
+        if program.piece is not None:
+            perturbed = state.iter_num == 1
+        if smoothing is not None:
+            change = (direction.normals.times(direction.x) * frame.rows)[program.constraints :]
+            smoothing = smoothing.stepped(kinks, mu, change, step)
         x += jnp.where(perturbed, _PERTURBATION * mu * room * generic_direction(x), 0)
 
         gaps = self._gaps(x, slack, frame)
@@ -146,7 +190,7 @@ class InteriorPoint(Solver):
         feasible = violation <= jnp.maximum(_BARRIER_ERROR * mu, _NOISE_FLOOR * tolerance.root)
         convex = direction.shift <= _NOISE_FLOOR * tolerance.root * rho
         # The slope is a sum, to which each gap that is near its centre adds up to about μ.
-        error = jnp.maximum(_BARRIER_ERROR, _ERROR_PER_GAP * self._present().sum())
+        error = jnp.maximum(_BARRIER_ERROR, _ERROR_PER_GAP * (self._present().sum() + kinks.size))
         stationary = -direction.slope <= jnp.maximum(error.astype(mu.dtype) * mu, noise)
         centred = (feasible & convex & stationary) | (step == 0)
         finished = (centred & (mu <= self.last)) | ~jnp.isfinite(direction.slope)
@@ -184,6 +228,7 @@ class InteriorPoint(Solver):
                 penalty=jnp.maximum(jnp.maximum(rho / 2, 1), penalty),
                 violation=violation,
                 shift=direction.shift,
+                smoothing=smoothing,
             ),
         )
 
@@ -196,11 +241,22 @@ class InteriorPoint(Solver):
         active = self.program.is_equality | self._pad(closing[: self.program.inequalities])
         low, high = self._sides(jnp.where(closing, state.dual, 0))
         side = to_side(low > high, high > low)
-        return self.box.fix(Point(point.x, jnp.where(active, point.y, 0), active, side))
+        y = point.y
+        if state.smoothing is not None:
+            own, guess = self.program.constraints, state.smoothing.guess(self.program.kinks)
+            active, y = active.at[own:].set(guess[0]), y.at[own:].set(guess[1])
+        slope = self.program.piece and self.program.piece.slope
+        return self.box.fix(Point(point.x, jnp.where(active, y, 0), active, side, slope))
 
-    def _begin(
-        self, point: Point, state: InteriorState, model: Model, weights: Array
-    ) -> InteriorState:
+    def _smoothed(self, state: InteriorState) -> Program:
+        program = self.program.holding(relaxed=state.relaxed)
+        return (
+            state.smoothing.applied(program, state.barrier, state.iter_num == 0)
+            if state.smoothing
+            else program
+        )
+
+    def _begin(self, point: Point, state: InteriorState, model: Model) -> InteriorState:
         magnitude = self.box.magnitude(point.x)
         length = measure(model, magnitude).length
         # The start may suit the objectives and still be a long way from feasible.
@@ -210,7 +266,7 @@ class InteriorPoint(Solver):
         length = jnp.clip(
             length * jnp.maximum(stretch, 1), _LEAST_LENGTH * share * magnitude, magnitude
         )
-        changes = (dot(weights, jnp.abs(model.gradients)) + model.curvature * length) * length
+        changes = (model.objective_size + model.curvature * length) * length
         objective = positive_or(largest(jnp.where(self.box.movable, changes, 0)), 1)
         rows = positive_or(
             jnp.maximum(model.normals.row_norms(length), _VIOLATION_SCALE * jnp.abs(model.c)), 1
@@ -250,10 +306,16 @@ class InteriorPoint(Solver):
             self._sides(barrier_slope),
             self._sides(sigma),
         )
+        if state.smoothing is not None:
+            own = self.program.constraints
+            curvature = state.smoothing.curvature(self.program.kinks, mu)
+            curvature *= frame.rows[own:] ** 2 / frame.objective
+            row_weights = row_weights.at[own:].set(curvature.clip(min=precision(x.dtype).eps ** 2))
         diagonal = low_sigma + high_sigma + ~movable
         solve, shift = barrier_solver(hessian, diagonal, normals, row_weights, state.shift)
 
         dx, y = solve(gradient - low_slope + high_slope, target)
+        y = self.program.without_kinks(y)
         d_slack = (barrier_slope[:count] - y[:count]) / sigma[:count]
         d_gaps = jnp.where(present, self._stack(d_slack, dx, -dx), 0)
         d_dual = jnp.where(present, mu / gaps - state.dual - sigma * d_gaps, 0)
@@ -276,7 +338,7 @@ class InteriorPoint(Solver):
     ) -> tuple[Array, Array, Array]:
         """Backtracks to an Armijo step, or to 0. After one failure the path bends by a second-order
         correction, against the Maratos effect."""
-        program, box, frame, mu = self.program, self.box, state.frame, state.barrier
+        program, box, frame, mu = self._smoothed(state), self.box, state.frame, state.barrier
         count, gaps = program.inequalities, self._gaps(x, state.slack, frame)
         longest = jnp.minimum(
             _to_boundary(gaps, direction.gaps, mu),
@@ -296,7 +358,7 @@ class InteriorPoint(Solver):
             trial = x + frame.length * (step * direction.x + (step / longest) ** 2 * correction)
             trial = box.clip(jnp.clip(trial, lowest, highest))
             rows = program(trial)
-            c = rows[program.q :] / frame.rows
+            c = program.without_kinks(rows[program.q :]) / frame.rows
             # A slack may follow its constraint's true value instead, when that is cheaper.
             linear = state.slack + step * direction.gaps[:count]
             exact = jnp.where(-c[:count] > _SLACK_RESET * linear, -c[:count], linear)
@@ -309,8 +371,9 @@ class InteriorPoint(Solver):
 
             factor = jnp.where(tries < _GENTLE_BACKTRACKS, _GENTLE_FACTOR, _FAST_FACTOR)
             shorter = jnp.where(accepted, step, factor * step)
-            if program.m:
+            if program.constraints:
                 missed = c - model.c / frame.rows - step * direction.normals.times(direction.x)
+                missed = program.without_kinks(missed)
                 missed = jnp.where(accepted | (tries > 0), 0, missed)  # which costs nothing
                 second_order, _ = direction.solve(jnp.zeros_like(x), missed)
                 modest = largest(second_order) < longest * largest(direction.x)
@@ -356,7 +419,7 @@ class InteriorPoint(Solver):
         return jnp.split(stacked[self.program.inequalities :], 2)
 
     def _pad(self, inequalities: Array) -> Array:
-        return jnp.pad(inequalities, (0, self.program.equalities))
+        return jnp.pad(inequalities, (0, self.program.m - self.program.inequalities))
 
 
 def _smooth_norm(values: Array) -> Array:

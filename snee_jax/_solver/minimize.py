@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.activations import RELU
 from .._model.program import Program
+from .._model.roughness import RELU
 from .._numerics.arrays import generic_direction, largest, positive_or
 from .._numerics.control import loop, select, when
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.watch import tick
 from .._results import Status
+from . import probe
 from .interior import InteriorPoint
-from .newton import EXACT, ActiveSetNewton, Effort, NewtonState, Tangent
+from .newton import EXACT, ActiveSetNewton, Effort, Tangent
+from .peaks import with_leaders
 from .point import Box, Point, cold_start
 from .stock import Stock
 from .trust_region import TrustRegion
@@ -33,8 +35,6 @@ _MULTIPLIER_POWER = 0.25  # scaled multipliers past eps to minus this power mean
 _KINK_STEP = 1e-3  # off a point without a derivative
 _BOUND_PUSH = 1e-2  # off a bound, into the interior (IPOPT)
 _PUSH_TRIALS = (1, 1e-3, 1e-6, 1e-9)  # of that push, in case the functions overflow
-_PROBE_STEP = 1e-2  # along a degenerate direction
-_PROBE_NOISE = 100  # times round-off: the least gain that a probe believes
 
 
 class Minimum(NamedTuple):
@@ -125,15 +125,23 @@ def minimize(
         # Conjugate gradients cannot afford to remove a shift's bias from J, so they try without.
         lenient = globalize & (stage > 1) if program.matrix_free else globalize
         solver = ActiveSetNewton(program, box, lenient, stage >= _STAGES, effort, scale)
+        if program.peaks.size:
+            guess = with_leaders(program, weights, guess)
         point, newton = solver.run(guess, weights, needed=state.running & ~diverged)
         inconclusive = (
             newton.converged & (largest(newton.degenerate) > 0) & (state.rounds < _MAX_ROUNDS // 2)
         )
         escaped, lower_x = when(
             inconclusive,
-            lambda: _probe(program, box, weights, point, newton, start.x),
+            lambda: probe.along_degenerate(program, box, weights, point, newton, start.x),
             (inconclusive, point.x),
         )
+        if program.rough or program.piece is not None:
+            escaped, lower_x = when(
+                newton.converged & ~escaped & (program.rough | (newton.pieces > 0)),
+                lambda: probe.all_around(program, box, weights, point, newton),
+                (escaped, lower_x),
+            )
         converged = newton.converged & ~escaped
 
         final = (descent_status == Status.INFEASIBLE) | (descent_status == Status.NOT_FINITE)
@@ -188,8 +196,8 @@ def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round
     solver = InteriorPoint(program, box, barriers[stage], barriers[stage + 1])
     x = _enter(program, box, state, stuck=state.descent_status == Status.NOT_FINITE)
     y = jnp.where(jnp.isfinite(state.descent_point.y) & (state.stage > 0), state.descent_point.y, 0)
-    needed = state.running & (state.rounds > 0)
-    point, final = solver.run(state.descent_point._replace(x=x, y=y), weights, needed=needed)
+    entry = state.descent_point._replace(x=program.with_tops(x), y=program.without_kinks(y))
+    point, final = solver.run(entry, weights, needed=state.running & (state.rounds > 0))
     # Where the constraints leave no interior, the multipliers grow without limit or meaning.
     # A fine discretisation has large ones by right.
     power = _MULTIPLIER_POWER * (1 if program.dense else 2)
@@ -211,7 +219,7 @@ def _by_unconstrained(
         point = cold_start(program, box, x)
         return _Descent(final.status, point, point, final.scale)
     x = stock.descend(program, box, weights, entry)
-    value = dot(weights, program(x))
+    value = dot(weights, program.objectives(x))
     finite = jnp.isfinite(x).all() & jnp.isfinite(value)
     point = cold_start(program, box, jnp.where(finite, x, entry))
     point = point._replace(x=jnp.where(value == -jnp.inf, jnp.inf, point.x))
@@ -230,22 +238,3 @@ def _enter(program: Program, box: Box, state: _Round, stuck: Array) -> Array:
     margins = share * jnp.array(_PUSH_TRIALS, x.dtype)[:, None] * magnitude
     trials = box.clip(jnp.clip(x, box.lower + margins, box.upper - margins))
     return trials[jnp.argmax(jnp.isfinite(jax.vmap(program)(trials)).all(1))]
-
-
-def _probe(
-    program: Program, box: Box, weights: Array, point: Point, state: NewtonState, origin: Array
-) -> tuple[Array, Array]:
-    """Looks for a lower point where the Hessian is silent: at the origin of x³ or −x⁴, or on a
-    plateau where the gradient has underflowed since the start."""
-    tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
-    absent = state.degenerate == 1
-    uneven = jnp.where(absent, generic_direction(point.x), state.degenerate)
-    step = _PROBE_STEP * box.magnitude(point.x) * uneven / largest(uneven)
-    trials = box.clip(
-        jnp.stack([point.x + step, point.x - step, jnp.where(absent, origin, point.x)])
-    )
-    rows = jax.vmap(program)(trials)
-    allowed = (point.active | (rows[:, program.q :] <= 0)).all(1)
-    gain = jnp.where(allowed, dot(state.rows - rows, coefficients), 0)
-    noise = _PROBE_NOISE * tolerance.roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
-    return gain.max() > noise + tolerance.flat * state.objective_scale, trials[gain.argmax()]

@@ -1,15 +1,14 @@
 """Newton's method on a working set: fast from a good start, exact at the end, and the only judge
 of success.
 
-It is local SQP (Nocedal and Wright, section 18.1) with the primal-dual active-set update of
-Hintermüller, Ito and Kunisch (2002). Each iteration solves the KKT equations of the working set,
-then adds what the step violates and drops what has no positive multiplier. The same factorisation
-gives dx/dλ. It takes full steps only, and gives up quickly when they misbehave.
+It is local SQP (Nocedal and Wright, section 18.1). Each iteration solves the KKT equations of the
+working set, then adds what the step violates and drops what has no positive multiplier. The same
+factorisation gives dx/dλ. It takes full steps only, and gives up quickly when they misbehave.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,12 +22,12 @@ from .._numerics.watch import tick
 from .base import OptStep, Solver
 from .convergence import STALL, Iterate, Step, accuracy, is_consistent, value_error
 from .kkt import Response, kkt_solver
-from .point import Box, Point, to_side
+from .point import Box, Point
 from .quadratic import indefiniteness, linearize, measure
+from .working_set import ZERO_MULTIPLIER, Move, move, other_sides
 
 _MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes most of these
 _MAX_SETBACKS = 12  # stalled steps and changes of the working set
-_ZERO_MULTIPLIER = 4  # a multiplier within this many times its round-off is zero
 _LOCAL = 1e-3  # a relative error from which Newton's method needs no supervision
 _LINEAR_RATE = 0.3  # steps that shrink less than this suggest a singular Hessian
 _LEAVING = 1.5  # a distance to a bound that grows by this factor is progress
@@ -67,6 +66,7 @@ class NewtonState(NamedTuple):
     converged: Array
     iter_num: Array
     setbacks: Array
+    pieces: Array  # that meet at this point, and have been tried besides the first
     error: Array
     objective_scale: Array
     value_error: Array  # of the weighted sum
@@ -102,6 +102,7 @@ class ActiveSetNewton(Solver):
             converged=jnp.array(False),
             iter_num=jnp.array(0),
             setbacks=jnp.array(0),
+            pieces=jnp.array(0),
             error=zero + jnp.inf,
             objective_scale=zero,
             value_error=zero,
@@ -116,15 +117,18 @@ class ActiveSetNewton(Solver):
         solve = kkt_solver(model, here.scaling, here.point, here.shift, self.program.watch)
         response, step = self._solve(here, solve)
         unbounded = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
-        new = self._next_point(here, step, unbounded)
-        settled = (new.active == here.point.active).all()
-        settled &= ((new.side == point.side) | ~self.box.movable).all()
+        moved = move(self.program, self.box, here, weights, step, unbounded, self.keep_weak)
+        new, settled = moved.point, moved.settled
 
-        error, accurate = accuracy(
-            here, weights, step, state.error, self.program.noisy, self.effort.rough
-        )
+        error, accurate = accuracy(here, step, state.error, self.program.noisy, self.effort.rough)
         sound = response.ok & jnp.isfinite(error) & jnp.isfinite(model.f).all()
         converged = sound & settled & accurate & ~unbounded
+        pieces, fresh = state.pieces, ~settled
+        if self.program.piece is not None:
+            turned, left = other_sides(self.program, moved, pieces)
+            left &= converged
+            new, converged, fresh = select(left, turned, new), converged & ~left, fresh | left
+            pieces = jnp.where(error < _LOCAL, pieces + left, 0)
         if self.program.dense:
             response = response._replace(
                 dx=response.dx[:, 1:], dy=response.dy[:, 1:], flat=response.flat[1:]
@@ -138,12 +142,12 @@ class ActiveSetNewton(Solver):
         gap = self._gap(point.x)
         leaving = ((gap < _LOCAL * magnitude) & (self._gap(new.x) > _LEAVING * gap)).any()
         setbacks = state.setbacks + ((stalled & ~leaving) | ~settled)
-        trusted = (error < _LOCAL) | self._follows_model(here, weights, new.x)
+        trusted = (error < _LOCAL) | _follows_model(here, weights, moved)
         running = sound & ~converged & trusted & ~(unbounded & settled)
         running &= (setbacks <= _MAX_SETBACKS) & (state.iter_num < _MAX_ITERATIONS)
 
-        if self.program.sparsity is not None:
-            # Among thousands of constraints, blind exchanges seldom find the working set.
+        if self.program.sparsity is not None or self.program.piece is not None:
+            # Among thousands of rows, blind exchanges seldom find the working set.
             left = jnp.where(here.point.active, model.c + model.normals.times(step.x), 0)
             solvable = is_consistent(here, step) | (
                 largest(left) < _LOCAL * largest(model.c * here.point.active)
@@ -161,7 +165,8 @@ class ActiveSetNewton(Solver):
                 converged=converged,
                 iter_num=state.iter_num + 1,
                 setbacks=setbacks,
-                error=jnp.where(settled, error, jnp.inf),
+                pieces=pieces,
+                error=jnp.where(fresh, jnp.inf, error),
                 objective_scale=here.scaling.objective,
                 value_error=value_error(here, weights, self.program.noisy),
                 degenerate=jnp.where(slow, step.x / magnitude, absent),
@@ -172,7 +177,7 @@ class ActiveSetNewton(Solver):
 
     def _evaluate(self, point: Point, state: NewtonState, weights: Array) -> Iterate:
         x, tolerance = point.x, precision(point.x.dtype)
-        model = linearize(self.program, weights, x, point.y)
+        model = linearize(self.program.on(point.active, point.slope), weights, x, point.y)
         scaling = measure(
             model, self.box.magnitude(x), jnp.maximum(state.objective_scale, self.earlier_scale)
         )
@@ -181,9 +186,16 @@ class ActiveSetNewton(Solver):
         # A slope says nothing beyond the nearest bound, where that of √x is infinite.
         within = jnp.minimum(x_margin, _SLOPE_RANGE * self._gap(x) + x_noise)
         c_margin = abs(model.normals).times(within)
-        violated_at_start = (model.c > c_margin) & (state.iter_num == 0)
+        joining = self.program.without_kinks((model.c > c_margin) & (state.iter_num == 0))
+        if self.program.kinks.size and point.slope is not None:
+            # Exactly on its kink, ‖z‖ was given the slope 0 of an active one.
+            exact = self.program.kinks.norms(
+                jnp.abs(model.c[-point.slope.size :]) + abs(point.slope)
+            )
+            on_kink = (exact == 0) & (cast(Array, model.kink_weights) > 0)
+            joining = joining.at[self.program.constraints :].set(on_kink)
         side = point.side if self.program.bounded else jnp.zeros_like(point.side)
-        point = point._replace(active=point.active | violated_at_start, side=side)
+        point = point._replace(active=point.active | joining, side=side)
 
         # A fixed variable is a rounding error off its bound, which is noise to the others.
         change = largest(jnp.where(point.fixed, model.gradient_size * scaling.newton_step, 0))
@@ -200,7 +212,7 @@ class ActiveSetNewton(Solver):
         """The Newton step in column 0. A dense solve adds the response to each weight."""
         model, fixed = here.model, here.point.fixed
         # Round-off alone would send a linear variable a long way.
-        idle = (model.curvature == 0) & (jnp.abs(model.gradient) <= _ZERO_MULTIPLIER * model.noise)
+        idle = (model.curvature == 0) & (jnp.abs(model.gradient) <= ZERO_MULTIPLIER * model.noise)
         r = jnp.where(idle & ~fixed, 0, model.gradient)[:, None]
         r = jnp.column_stack([r, model.gradients.T]) if self.program.dense else r
         c = model.c
@@ -233,42 +245,16 @@ class ActiveSetNewton(Solver):
             jnp.where(needed, r, 0), jnp.zeros((model.c.size, r.shape[1]), r.dtype), tolerances
         )
 
-    def _next_point(self, here: Iterate, step: Step, unbounded: Array) -> Point:
-        """Takes the step, and updates the working set."""
-        box, model, old, is_equality = self.box, here.model, here.point, self.program.is_equality
-        x, y = old.x + step.x, old.y + step.y
-        predicted = model.c + model.normals.times(step.x)
-        # The multipliers mean nothing after a step without curvature, or if a dependent row turns
-        # out slack. Then they drop nothing.
-        slack = old.active & (predicted < -here.c_margin) & ~is_equality
-        hold, slopes = unbounded | slack.any(), abs(model.normals)
-        zero = jnp.where(self.keep_weak, -_ZERO_MULTIPLIER, _ZERO_MULTIPLIER)
-        # A multiplier's largest term in the gradient, as a multiple of the noise there.
-        clarity = slopes.holding(
-            jnp.where(slopes.entries > 0, slopes.entries / slopes.by_column(model.noise), 0)
-        )
-        stays = old.active & ~slack & (hold | (jnp.where(y == 0, 0, y * clarity.max(1)) > zero))
-        active = is_equality | stays | (predicted > here.c_margin)
-        y = jnp.where(is_equality, y, jnp.where(stays, y.clip(min=0), 0))
-        if not self.program.bounded:
-            return Point(x, y, active, old.side)
 
-        least = jnp.where(hold, -jnp.inf, zero * model.noise)
-        crossed = to_side(x < box.lower - here.x_margin, x > box.upper + here.x_margin)
-        side = jnp.where(old.fixed, jnp.where(old.side * step.z > least, old.side, 0), crossed)
-        # Of two equal bounds, the one that the variable presses on moves it.
-        side = jnp.where(box.movable, side, to_side(step.z < 0, ~(step.z < 0)))
-        return Point(box.clip(x), y, active, side)
-
-    def _follows_model(self, here: Iterate, weights: Array, x: Array) -> Array:
-        """Whether the Lagrangian at x is about as low as the quadratic model promised."""
-        model, move = here.model, x - here.point.x
-        coefficients = jnp.concatenate([weights, here.point.y])
-        allowed = dot(model.gradient, move) + _MODEL_ERROR * jnp.abs(dot(move, model.hvp(move)))
-        sizes = dot(jnp.abs(coefficients), jnp.abs(model.rows))
-        sizes += dot(model.gradient_size, jnp.abs(move))
-        rise = dot(coefficients, self.program(x) - model.rows)
-        return rise <= allowed + precision(x.dtype).roundoff * sizes
+def _follows_model(here: Iterate, weights: Array, moved: Move) -> Array:
+    """Whether the Lagrangian has become about as low as the quadratic model promised."""
+    model, step = here.model, moved.point.x - here.point.x
+    coefficients = jnp.concatenate([weights, here.point.y])
+    allowed = dot(model.gradient, step) + _MODEL_ERROR * jnp.abs(dot(step, model.hvp(step)))
+    sizes = dot(jnp.abs(coefficients), jnp.abs(model.rows))
+    sizes += dot(model.gradient_size, jnp.abs(step))
+    rise = dot(coefficients, moved.rows - model.rows)
+    return rise <= allowed + precision(step.dtype).roundoff * sizes
 
 
 def _tangent(here: Iterate, weights: Array, response: Response) -> Tangent:

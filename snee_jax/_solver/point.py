@@ -24,6 +24,9 @@ class Point(NamedTuple):
     y: Array  # the constraints' multipliers; zero outside the working set
     active: Array  # the constraints in the working set, every equality among them
     side: Array  # −1 for a variable fixed on its lower bound, 1 on its upper, 0 if it is free
+    # For the kinks' rows: the slope that stands for ‖z‖. Zero if the kink is active, or if z itself
+    # is to say which side it is on.
+    slope: Array | None = None
 
     @property
     def fixed(self) -> Array:
@@ -62,16 +65,18 @@ class Box(NamedTuple):
 
 def make_box(program: Program) -> Box:
     lower, upper = program.inner_bounds()
-    x = jnp.clip(program.x0, program.lower, program.upper)
+    x = program.with_tops(jnp.clip(program.x0, program.lower, program.upper))
     size = jnp.where(jnp.abs(x) < _NEGLIGIBLE_START, 0, jnp.abs(x))
     # A start at zero says nothing about units, but a bound or a constraint close by does. A far
     # one may stand for infinity, and a guess that is too small is corrected as x grows.
     distances = jnp.abs(jnp.stack([program.lower, program.upper]))
     nearest = jnp.where(distances > _NEGLIGIBLE_START, distances, 1).min(0).clip(max=1)
-    if program.m:
+    if program.constraints:
         rows, normals = constraint_jacobian(program, x)
         slopes = abs(normals)
         sizes = jnp.abs(rows[program.q :]) + slopes.times(jnp.abs(x))
+        if program.piece is not None:  # a kink may be a floor of 1e-12, and says nothing
+            sizes = jnp.where(program.is_given, sizes, 0)
         closeness = slopes.entries / slopes.by_row(sizes)
         closeness = jnp.where(closeness < 1 / _NEGLIGIBLE_START, closeness, 0)
         nearest = jnp.minimum(nearest, 1 / slopes.holding(closeness).max(0))
@@ -80,11 +85,17 @@ def make_box(program: Program) -> Box:
         levels = jax.tree.map(lambda leaf: jnp.full_like(leaf, leaf.mean()), program.unravel(size))
         size = jnp.maximum(size, ravel_pytree(levels)[0])
     width = jnp.minimum(positive_or(program.upper - program.lower, 0), _WIDEST_BOX * size)
-    return Box(lower, upper, positive_or(jnp.maximum(size, width), nearest))
+    typical = positive_or(jnp.maximum(size, width), nearest)
+    if count := program.peaks.count:
+        moves = slopes.times(typical.at[-count:].set(0))[program.peak_rows]
+        moves = positive_or(program.peaks.most(moves)[program.peaks.is_first], 0)
+        typical = typical.at[-count:].set(positive_or(jnp.maximum(size[-count:], moves), 1))
+    return Box(lower, upper, typical)
 
 
 def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:
     """No multipliers, and a working set of the equalities and the bounds that x touches."""
     x = box.clip(program.x0 if x is None else x)
     side = to_side(x <= box.lower, x >= box.upper)
-    return box.fix(Point(x, jnp.zeros(program.m, x.dtype), program.is_equality, side))
+    slope = program.piece and program.piece.slope
+    return box.fix(Point(x, jnp.zeros(program.m, x.dtype), program.is_equality, side, slope))

@@ -35,6 +35,8 @@ class Model(NamedTuple):
     curvature: Array  # the size of the Hessian's diagonal
     gradient_size: Array  # the sum of the magnitudes of the terms that cancel in `gradient`
     noise: Array  # the round-off in `gradient`
+    kink_weights: Array | None  # see `Program.weigh`
+    objective_size: Array  # the part of `gradient_size` that is not the constraints'
 
     @property
     def f(self) -> Array:
@@ -76,11 +78,19 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
         hvp, curvature = hessian.times, jnp.abs(hessian.diagonal())
         spread = abs(hessian).times(jnp.abs(x))
     gradient, size = dot(weights, gradients), dot(weights, jnp.abs(gradients))
+    kink_weights = None
+    if program.kinks.size:
+        kink_weights = program.weigh(x, coefficients)[1]
+        padded = jnp.pad(jnp.abs(kink_weights), (program.constraints, 0))
+        size += abs(normals).scaled(padded).sum(0)
+    own = size
     if program.m:
         gradient += normals.transposed_times(y)
         size += abs(normals).transposed_times(jnp.abs(y))
     noise = precision(x.dtype).roundoff * (size + spread)
-    return Model(rows, gradients, normals, gradient, hessian, hvp, curvature, size, noise)
+    return Model(
+        rows, gradients, normals, gradient, hessian, hvp, curvature, size, noise, kink_weights, own
+    )
 
 
 def constraint_jacobian(program: Program, x: Array) -> tuple[Array, Matrix]:

@@ -41,16 +41,19 @@ class Stock:
         return isinstance(other, Stock) and self.given is other.given
 
     def descend(self, program: Program, box: Box, weights: Array, x: Array) -> Array:
-        if program.m:
+        if program.constraints > program.peaks.size:
             raise ValueError(
                 "`solver` cannot be set for a problem with `inequalities` or `equalities`, or in "
                 "the ε-constraint form: jaxopt's solvers have none. Leave it out."
             )
 
-        def weighted(params: Any) -> Array:
-            return dot(weights, program(_inside(box, _ravel(params))))
+        def whole(params: Any) -> Array:
+            return jnp.pad(_ravel(params), (0, program.peaks.count))
 
-        return box.clip(_ravel(_run(self.make, weighted, program, box, x, program.unravel)))
+        def weighted(params: Any) -> Array:
+            return dot(weights, program.objectives(_inside(box, whole(params))))
+
+        return box.clip(whole(_run(self.make, weighted, program, box, x, program.unravel)))
 
 
 def _ravel(params: Any) -> Array:

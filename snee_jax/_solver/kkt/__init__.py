@@ -42,7 +42,13 @@ def kkt_solver(
     norms = positive_or(model.normals.row_norms(scaling.length), 1)
     inverse_norms = jnp.where(point.active, 1 / norms, 0)
     normals = model.normals.scaled(inverse_norms, length)
-    system = System(regularization, normals, point, point.y * norms)
+    firmness = jnp.abs(point.y)
+    if model.kink_weights is not None:
+        own = point.y.size - model.kink_weights.size
+        firmness = firmness.at[own:].set(jnp.abs(model.kink_weights - firmness[own:]))
+    system = System(
+        regularization, normals, point, firmness * norms, model.kink_weights is not None
+    )
     if model.hessian is None:
         solver = matrix_free.kkt_solver(
             lambda v: jnp.where(point.fixed, 0, length / unit * model.hvp(length * v)),

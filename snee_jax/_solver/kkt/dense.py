@@ -11,21 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.arrays import largest, positive_or
+from ..._numerics.control import when
 from ..._numerics.linalg import dot, factorize, is_definite, least_shift, row_basis, solve_factored
 from ..._numerics.matrices import Matrix
 from ..._numerics.precision import precision
 from .system import BarrierSolve, Response, Solve, System, is_flat
 
-# Among dependent rows, those just added come first, and then those with large multipliers.
+# Among dependent rows, those just added come first, and then those held most firmly.
 _NEW_ROW_PRIORITY, _LEAST_PRIORITY = 10, 1e-2
+_LARGE_BASIS = 128  # rows: worth a branch that skips the projections when all are zero
 
 
 def kkt_solver(matrix: Matrix, system: System) -> Solve:
     hessian, regularization = matrix.entries, system.regularization[:, None]
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    regularized, multipliers = hessian + regularization * identity, jnp.abs(system.multipliers)
+    regularized, firmness = hessian + regularization * identity, system.firmness
 
-    if not multipliers.size:
+    if not firmness.size:
         factor = factorize(regularized)
 
         def solve_free(r: Array, c: Array, _: Any) -> Response:
@@ -35,25 +37,50 @@ def kkt_solver(matrix: Matrix, system: System) -> Solve:
 
         return solve_free
 
-    priority = _LEAST_PRIORITY + multipliers / positive_or(largest(multipliers), 1)
-    priority = jnp.where(multipliers == 0, _NEW_ROW_PRIORITY, priority)
-    basis, mix = row_basis(system.normals.entries, priority)
+    priority = _LEAST_PRIORITY + firmness / positive_or(largest(firmness), 1)
+    priority = jnp.where(firmness == 0, _NEW_ROW_PRIORITY, priority)
+    rows, has_kinks = system.normals.entries, system.has_kinks
+    pinned, owner, inverse = _singletons(rows, priority) if has_kinks else (False, None, None)
+    basis, mix = row_basis(jnp.where(pinned, 0, rows), priority)
 
     def project(columns: Array) -> Array:
+        columns = jnp.where(jnp.reshape(pinned, (-1, 1)), 0, columns)
         return columns - dot(basis.T, dot(basis, columns))
 
-    across = dot(basis.T, basis) * (1 + precision(hessian.dtype).flat * identity)
-    factor = factorize(project(project(regularized).T) + across)
+    def reduce() -> Array:
+        across = dot(basis.T, basis) * (1 + precision(hessian.dtype).flat * identity)
+        return project(project(regularized).T) + across + pinned * identity
+
+    if has_kinks and len(basis) > _LARGE_BASIS:
+        plain = jnp.where(pinned | pinned[:, None], identity, regularized)
+        factor = factorize(when(basis[0].any(), reduce, plain))
+    else:
+        factor = factorize(reduce())
 
     def solve(r: Array, c: Array, _: Any) -> Response:
-        normal = -dot(basis.T, dot(mix, c))
+        normal = jnp.zeros_like(r)
+        if has_kinks:
+            normal = -c[owner] * inverse
+            c += dot(rows, normal)
+        normal -= dot(basis.T, dot(mix, c))
         u = solve_factored(factor, -project(r + dot(hessian, normal)))
         refinement = solve_factored(factor, project(regularization * u))
         total = normal + project(u + refinement)
-        dy = -dot(mix.T, dot(basis, r + dot(hessian, total)))
+        residual = r + dot(hessian, total)
+        dy = -dot(mix.T, dot(basis, residual))
+        if has_kinks:
+            dy = dy.at[owner].add(-(residual + dot(rows.T, dy)) * inverse)
         return Response(total, dy, is_flat(u, refinement), is_definite(factor))
 
     return solve
+
+
+def _singletons(rows: Array, priority: Array) -> tuple[Any, Any, Any]:
+    """The variables that a row holds on its own, as |x| does; that row; and 1 / its entry."""
+    alone = ((rows != 0).sum(1) == 1)[:, None] & (jnp.abs(rows) > precision(rows.dtype).rank)
+    strength = jnp.where(alone, jnp.abs(rows) * priority[:, None], 0)
+    pinned, owner = strength.max(0) > 0, strength.argmax(0)
+    return pinned, owner, jnp.where(pinned, 1 / rows[owner, jnp.arange(owner.size)], 0)[:, None]
 
 
 def barrier_solver(

@@ -17,7 +17,8 @@ class System(NamedTuple):
     regularization: Array
     normals: Matrix  # zero in inactive rows and fixed columns
     point: Point
-    multipliers: Array
+    firmness: Array  # how far each multiplier is from the value at which its row would leave
+    has_kinks: bool
 
 
 class Response(NamedTuple):

@@ -1,0 +1,210 @@
+"""A kinked function as a family of smooth ones: Griewank's abs-normal form (2013).
+
+Every kink is ‖z‖ for some z: `abs` is the case of one entry, and max(a, b) is the mean of a and b
+plus half of |a − b|. Each entry of z is a row of the program, after the constraints. A `Piece`
+says what stands in for ‖z‖.
+
+A peak, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
+an inequality value − t <= 0 for each of them.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.arrays import frozen, positive_or
+from .._numerics.linalg import norm
+
+
+class Piece(NamedTuple):
+    """An entry for each kink's row, or each peak. With all zero, the function is the user's own."""
+
+    held: Array  # ‖z‖ is slope · z. Otherwise it is √(‖z‖² + radius²).
+    slope: Array  # where a group is not held: its dual estimate, which sets its curvature
+    radius: Array
+    shift: Array  # is added, so the derivative with respect to it is the kink's weight
+    relaxed: Array  # the peak's variable stands for it
+
+
+class Groups(NamedTuple):
+    """How the rows are grouped. Each method takes and gives an entry for every row."""
+
+    blocks: tuple[tuple[int, int], ...] = ()  # a number of groups, and the rows that each has
+
+    @property
+    def size(self) -> int:
+        return sum(count * width for count, width in self.blocks)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return sum(count for count, _ in self.blocks)
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.array([width for count, width in self.blocks for _ in range(count * width)], int)
+
+    @property
+    def is_first(self) -> np.ndarray:
+        """Of its group's rows."""
+        return np.concatenate([np.arange(n * width) % width == 0 for n, width in self.blocks])
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Of its group."""
+        return self.is_first.cumsum() - 1
+
+    def total(self, values: Array) -> Array:
+        return self._reduce(jnp.sum, values)
+
+    def most(self, values: Array) -> Array:
+        return self._reduce(jnp.max, values)
+
+    def best(self, values: Array) -> Array:
+        """Marks the first row of largest value in each group."""
+        position = jnp.where(values == self.most(values), -jnp.arange(self.size), -self.size)
+        return self.most(position) == -jnp.arange(self.size)
+
+    def norms(self, values: Array) -> Array:
+        if all(width == 1 for _, width in self.blocks):
+            return jnp.abs(values)
+        squares = self.total(values**2)
+        lengths = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return jnp.where(self.widths == 1, jnp.abs(values), lengths)
+
+    def directions(self, values: Array) -> Array:
+        return values / positive_or(self.norms(values), 1)
+
+    def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
+        parts, start = [], 0
+        for width, run in itertools.groupby(self.blocks, lambda block: block[1]):
+            part = values[start : (start := start + width * sum(count for count, _ in run))]
+            parts.append(part if width == 1 else reduce(part.reshape(-1, width), 1).repeat(width))
+        return jnp.concatenate(parts)
+
+
+class Layout(NamedTuple):
+    peaks: Groups = Groups()
+    kinks: Groups = Groups()
+
+    @classmethod
+    def joined(cls, parts: Sequence["Layout"]) -> "Layout":
+        return cls(*(Groups(sum((part[i].blocks for part in parts), ())) for i in range(2)))
+
+    @property
+    def rows(self) -> int:
+        return self.peaks.size + self.kinks.size
+
+    def natural(self, dtype: Any) -> Piece:
+        zeros, no = jnp.zeros(self.kinks.size, dtype), jnp.zeros(self.kinks.size, bool)
+        return Piece(no, zeros, zeros, zeros, jnp.zeros(self.peaks.count, bool))
+
+    def share(self, before: "Layout", tops: Array, piece: Piece) -> tuple[Array, ...]:
+        """Its part of the peaks' variables and of a piece, which begins after `before`."""
+        rows = slice(before.kinks.size, before.kinks.size + self.kinks.size)
+        peaks = slice(before.peaks.count, before.peaks.count + self.peaks.count)
+        return tops[peaks], *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
+
+
+class Walker:
+    """Evaluates kinks and peaks in turn, and collects their rows. Without a piece, it counts."""
+
+    def __init__(self, tops: Array | None = None, *piece: Array) -> None:
+        self.tops, self.piece, self.layout = tops, piece, Layout()
+        self.peak_rows: list[Array] = []
+        self.kink_rows: list[Array] = []
+
+    def peak(self, values: Array) -> Array:
+        """The largest along the last axis."""
+        if (width := values.shape[-1]) <= 2:
+            return self.maximum(values[..., 0], values[..., 1]) if width == 2 else values[..., 0]
+        top, result = self._top(values.max(-1), width)
+        self.peak_rows.append((_finite(values) - top[..., None]).ravel())
+        return result
+
+    def running_peak(self, values: Array) -> Array:
+        """Each is the peak of a value and the one before."""
+        axis, positions = values.ndim - 1, jnp.arange(values.shape[-1])
+        is_record = frozen(values) == jax.lax.cummax(frozen(values), axis)
+        latest = jax.lax.cummax(jnp.where(is_record, positions, 0), axis)
+        top, result = self._top(jnp.take_along_axis(values, latest, axis), 2)
+        before = jnp.roll(result, 1, axis).at[..., 0].set(-jnp.inf)
+        self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
+        return result
+
+    def abs(self, z: Array) -> Array:
+        slope, rest = self._line(z)
+        return slope * z + rest
+
+    def maximum(self, a: Array, b: Array) -> Array:
+        return self._choose(a, b, 1)
+
+    def minimum(self, a: Array, b: Array) -> Array:
+        return self._choose(a, b, -1)
+
+    def norm(self, z: Array) -> Array:
+        """Over the last axis."""
+        if z.shape[-1] == 1:
+            return self.abs(z[..., 0])
+        held, slope, radius, shift = self._take(z, z.shape[-1])
+        length = norm(jnp.concatenate([z, radius[..., :1]], -1))
+        # The primal-dual curvature of Chan, Golub and Mulet (1999), in a term of value zero.
+        move, smoothed = z - frozen(z), radius[..., 0] > 0
+        inverse = frozen(jnp.where(smoothed, 1 / length, 0))
+        unit = frozen(z) * inverse[..., None]
+        length += ((unit - slope) * move).sum(-1) * (unit * move).sum(-1) * inverse / 2
+        return jnp.where(held[..., 0], (slope * z).sum(-1), length) + shift.sum(-1)
+
+    def _choose(self, a: Array, b: Array, sign: int) -> Array:
+        a, b = jnp.broadcast_arrays(a, b)
+        z = sign * (a - b) / 2
+        slope, rest = self._line(z)
+        mixed = ((1 + slope) * a + (1 - slope) * b) / 2
+        # The other may be infinite.
+        return jnp.where(slope == 1, a, jnp.where(slope == -1, b, mixed)) + sign * rest
+
+    def _line(self, z: Array) -> tuple[Array, Array]:
+        """The slope and the intercept of what stands for |z|. The solver adds any curvature."""
+        absent = jnp.isinf(z)
+        z = jnp.where(absent, jnp.sign(z), z)
+        held, slope, radius, shift = self._take(z, 1)
+        z, radius = frozen((z, jnp.where(absent, 0, radius)))
+        length = jnp.sqrt(z**2 + radius**2)
+        tangent = jnp.where(radius > 0, z / length, jnp.sign(z))
+        intercept = jnp.where(radius > 0, radius**2 / length, 0)
+        return jnp.where(held & ~absent, slope, tangent), intercept + shift
+
+    def _top(self, peaks: Array, width: int) -> tuple[Array, Array]:
+        """Their variables, and what stands for them."""
+        top, *_, relaxed = self._share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
+        top = top.reshape(peaks.shape)
+        return top, jnp.where(relaxed.reshape(peaks.shape), top, peaks)
+
+    def _take(self, z: Array, width: int) -> list[Array]:
+        self.kink_rows.append(z.ravel())
+        own = Layout(kinks=Groups(((z.size // width, width),) if z.size else ()))
+        return [part.reshape(z.shape) for part in self._share(own, z.dtype)[1:-1]]
+
+    def _share(self, own: Layout, dtype: Any) -> list[Array]:
+        before, self.layout = self.layout, Layout.joined([self.layout, own])
+        if self.tops is None:
+            return [jnp.zeros(own.peaks.count, dtype), *own.natural(dtype)]
+        parts = own.share(before, self.tops, Piece(*self.piece))
+        return [part if part.dtype == bool else part.astype(dtype) for part in parts]
+
+
+def _finite(values: Array) -> Array:
+    """With a value that is clearly below the peak in place of −∞, which masks an entry."""
+    absent = jnp.isinf(values)
+    known = frozen(jnp.where(absent, 0, jnp.abs(values))).max(-1, keepdims=True)
+    return jnp.where(absent, -1 - 2 * known, values)
+
+
+def in_order(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """A program's rows, from each function's own values, its peaks' rows and its kinks'."""
+    (objectives, inequalities, equalities), peaks, kinks = zip(*parts, strict=True)
+    return [objectives, inequalities, *peaks, equalities, *kinks]

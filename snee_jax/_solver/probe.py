@@ -1,0 +1,65 @@
+"""Looks for a lower point where the derivatives cannot tell."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._model.program import Program
+from .._numerics.arrays import generic_direction, largest
+from .._numerics.linalg import dot
+from .._numerics.precision import precision
+from .convexity import SMALL
+from .newton import NewtonState
+from .point import Box, Point
+
+_STEP = 1e-2  # of a variable's magnitude, along a degenerate direction
+_NOISE = 100  # times round-off: the least gain that a probe believes
+_PENALTY = 2  # times a multiplier; above 1 the penalty is exact
+
+
+def along_degenerate(
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState, origin: Array
+) -> tuple[Array, Array]:
+    """At the origin of x³ or −x⁴, or on a plateau where the gradient has underflowed since the
+    start. Returns whether there is a lower point, and the lowest."""
+    absent = state.degenerate == 1
+    uneven = jnp.where(absent, generic_direction(point.x), state.degenerate)
+    step = _STEP * box.magnitude(point.x) * uneven / largest(uneven)
+    trials = box.clip(
+        jnp.stack([point.x + step, point.x - step, jnp.where(absent, origin, point.x)])
+    )
+    rows, given = jax.vmap(program)(trials), program.is_given
+    allowed = (point.active | ~given | (rows[:, program.q :] <= 0)).all(1)
+    gain = dot(state.rows - rows, jnp.concatenate([weights, given * point.y]))
+    return _best(trials, jnp.where(allowed, gain, 0), weights, point, state)
+
+
+def all_around(
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState
+) -> tuple[Array, Array]:
+    """At a jump, or a kink that is concave or that the solver does not follow."""
+    x, q, tolerance = point.x, program.q, precision(weights.dtype)
+    directions = jnp.stack([generic_direction(x), jnp.ones_like(x)])
+    if program.n <= SMALL:
+        directions = jnp.vstack([directions, jnp.eye(program.n, dtype=x.dtype)])
+    steps = tolerance.eps ** (1 / 3) * box.magnitude(x) * directions
+    trials = box.clip(jnp.vstack([x, x + steps, x - steps]))
+
+    def merit(x: Array) -> Array:
+        rows = program(x)
+        excess = jnp.where(program.is_equality, jnp.abs(rows[q:]), rows[q:].clip(min=0))
+        price = _PENALTY * program.is_given * jnp.abs(point.y)
+        forbidden = (program.is_given & ~point.active & (excess > 0)).any()
+        return jnp.where(forbidden, jnp.inf, dot(weights, rows[:q]) + dot(price, excess))
+
+    values = jax.vmap(merit)(trials)
+    gain = jnp.nan_to_num(values[0] - values, nan=0, posinf=0)
+    return _best(trials, gain, weights, point, state)
+
+
+def _best(
+    trials: Array, gain: Array, weights: Array, point: Point, state: NewtonState
+) -> tuple[Array, Array]:
+    tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
+    noise = _NOISE * tolerance.roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
+    return gain.max() > noise + tolerance.flat * state.objective_scale, trials[gain.argmax()]
