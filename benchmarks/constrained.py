@@ -65,8 +65,7 @@ def scenarios(options):
     mean, cov = portfolio.read(options.scenarios)
     table("CVaR as a linear program, normalised knee", "Compile", "Ours", "CVXPY with Clarabel")
     for count in (500, 5_000):
-        shocks = np.random.RandomState(0).standard_t(5, (count, mean.size))
-        returns = mean + shocks @ np.linalg.cholesky(cov).T
+        returns = portfolio.scenarios(mean, cov, count)
         x, threshold, prices = (
             cp.Variable(mean.size, nonneg=True),
             cp.Variable(),

@@ -31,6 +31,12 @@ def read(path):
     return mean, correlation * np.outer(deviation, deviation)
 
 
+def scenarios(mean, cov, count):
+    """Returns with fat tails."""
+    shocks = np.random.RandomState(0).standard_t(5, (count, mean.size))
+    return mean + shocks @ np.linalg.cholesky(cov).T
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("portfolio", type=Path)

@@ -17,6 +17,7 @@ from importlib import metadata
 import constrained
 import growth
 import jax
+import kinked
 import networks
 import peers
 from measure import peak_megabytes
@@ -38,6 +39,8 @@ APPLICATIONS = (
     constrained.control,
     constrained.scenarios,
     constrained.sparse_crossover,
+    kinked.kinks,
+    kinked.large_lasso,
 )
 SECTIONS = {
     section.__name__: section

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._model.problem import Problem
+from .._model.problem import Problem, traced
 from .._numerics.arrays import is_traced
 from .._results import Front, Knee, Status, warn
 from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
@@ -12,7 +12,21 @@ from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
 _RANGE_RATIO = 100
 
 
-def warn_of_failures(result: Any, what: str) -> None:
+def explain(problem: Problem, code: int) -> str:
+    """A status in words, with any operation of the problem's that may be to blame."""
+    message = str(Status(code))
+    if (
+        code not in (Status.NOT_CONVERGED, Status.NOT_FINITE)
+        or not (model := traced(problem)).rough
+    ):
+        return message
+    message += f" The likely cause is that the problem uses {' and '.join(model.rough)}"
+    if not model.follows_kinks:
+        return f"{message}, and is too large for the solver to follow its kinks."
+    return f"{message}. Restate that with `abs`, `maximum` or `max` outside any loop, or smooth it."
+
+
+def warn_of_failures(problem: Problem, result: Any, what: str) -> None:
     """In an eager call, says which statuses other than success a result holds."""
     if is_traced(result._code):
         return
@@ -20,7 +34,7 @@ def warn_of_failures(result: Any, what: str) -> None:
     if codes.any():
         for code in np.unique(codes[codes != Status.SUCCESS]):
             share = f" at {(codes == code).sum()} of {codes.size} points" if codes.ndim else ""
-            warn(f"{what} failed{share}. {Status(code)}")
+            warn(f"{what} failed{share}. {explain(problem, code)}")
 
 
 def warn_of_units(problem: Problem, ranges: Any) -> None:
@@ -36,9 +50,9 @@ def warn_of_units(problem: Problem, ranges: Any) -> None:
         )
 
 
-def warn_about_knee(knee: Knee) -> None:
+def warn_about_knee(problem: Problem, knee: Knee) -> None:
     """For one knee or a batch."""
-    warn_of_failures(knee, "The search for a knee")
+    warn_of_failures(problem, knee, "The search for a knee")
     if is_traced(knee):
         return
     solved, at_end = np.asarray(knee.success), np.asarray(knee.at_end)
@@ -49,8 +63,8 @@ def warn_about_knee(knee: Knee) -> None:
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
 
 
-def warn_about_front(front: Front) -> None:
-    warn_of_failures(front, "The solve")
+def warn_about_front(problem: Problem, front: Front) -> None:
+    warn_of_failures(problem, front, "The solve")
     if is_traced(front) or not np.any(np.asarray(front.starts_disagree)):
         return
     message = BEST_FOUND

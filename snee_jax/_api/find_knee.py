@@ -56,7 +56,7 @@ def find_knee(
     else:
         _check_for_scipy(method, given, options)
         knee, ranges = knee_by_scipy(traced(problem), method, given, floor, options)
-    warn_about_knee(knee)
+    warn_about_knee(problem, knee)
     warn_of_units(problem, ranges)
     return knee
 
@@ -88,10 +88,10 @@ def find_knees(
     warn_of_units(problem, ranges)
     if not (knees.success & (value < np.inf)).any():
         knee = take(knees, best)
-        warn_about_knee(knee)
+        warn_about_knee(problem, knee)
         return [jax.device_put(knee)] if knee.success else []
 
-    warn_about_knee(take(knees, best))
+    warn_about_knee(problem, take(knees, best))
     return [jax.device_put(take(knees, row)) for row in distinct(knees, value, best, ranges)]
 
 

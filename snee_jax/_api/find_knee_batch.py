@@ -72,7 +72,7 @@ def find_knee_batch(
     knees = search_all(
         (model, given, floor), rows, devices, chunk_size, options, bool(normalize), progress
     )
-    warn_about_knee(knees)
+    warn_about_knee(problem, knees)
     return knees
 
 

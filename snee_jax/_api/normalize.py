@@ -10,6 +10,7 @@ from .._numerics.arrays import is_traced
 from .._pareto.payoff import compiled_ranges
 from .._results import Status, warn
 from .arguments import read_restarts, read_solver
+from .cautions import explain
 from .running import run
 
 
@@ -31,19 +32,19 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
     describe(problem)
     scale, findings = run(compiled_ranges, problem, read_solver(solver), read_restarts(restarts))
     if not is_traced(findings):
-        _explain(problem.names, *jax.device_get(findings))
+        _explain(problem, *jax.device_get(findings))
     return with_leaves(problem, scale=scale)
 
 
 def _explain(
-    names: tuple[str, ...],
+    problem: Problem,
     statuses: np.ndarray,
     has_range: np.ndarray,
     tied: np.ndarray,
     level: np.ndarray,
 ) -> None:
     mend = "Give each objective's typical range yourself, with `Problem(..., scale=...)`."
-    first = np.argmax(statuses != Status.SUCCESS)
+    names, first = problem.names, np.argmax(statuses != Status.SUCCESS)
     if (statuses == Status.INFEASIBLE).all():
         warn(f"`normalize` failed. {Status.INFEASIBLE}")
     elif level[first] and statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED):
@@ -56,7 +57,7 @@ def _explain(
     elif statuses.any():
         raise ValueError(
             f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
-            f"({Status(statuses[first])})"
+            f"({explain(problem, statuses[first])})"
         )
     elif not has_range.all():
         raise ValueError(

@@ -69,7 +69,7 @@ def pareto_front(
         if not is_traced(front) and np.any(front.success):
             dropped = np.isin(front.status, [Status.DOMINATED, Status.INFEASIBLE])
             front = jax.device_put(take(jax.device_get(front), ~dropped))
-    warn_about_front(front)
+    warn_about_front(problem, front)
     if not is_traced(front):
         warn_of_units(problem, observed_ranges(front.f, front.success))
     return front

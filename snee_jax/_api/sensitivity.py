@@ -19,7 +19,7 @@ def sensitivity(problem: Problem, weights: Any, *, solver: Any = None) -> Sensit
     the Hessian of the weighted sum. With constraints it comes from the KKT equations.
     """
     result = _eager_or_traced(problem, weights, solver)
-    warn_of_failures(result, "The sensitivity")
+    warn_of_failures(problem, result, "The sensitivity")
     return result
 
 
@@ -30,7 +30,7 @@ def mcf(problem: Problem, weights: Any, *, solver: Any = None) -> Array:
     objectives it is max(λ₁/λ₂, λ₂/λ₁).
     """
     result = _eager_or_traced(problem, weights, solver)
-    warn_of_failures(result.solution, "The solve")
+    warn_of_failures(problem, result.solution, "The solve")
     return result.mcf
 
 

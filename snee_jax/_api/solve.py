@@ -21,5 +21,5 @@ def solve(problem: Problem, weights: Any, *, solver: Any = None) -> Solution:
     """
     weights = read_weights(weights, *describe(problem))
     solution = run(compiled_solve, problem, weights, read_solver(solver))
-    warn_of_failures(solution, "The solve")
+    warn_of_failures(problem, solution, "The solve")
     return solution

@@ -43,5 +43,5 @@ def solve_epsilon(
         )
     count = None if starts is None else read_count(starts, "starts")
     solution = run(compiled_solve_epsilon, problem, limits, index, count)
-    warn_of_failures(solution, "The solve")
+    warn_of_failures(problem, solution, "The solve")
     return solution

@@ -102,7 +102,7 @@ class Flow:
     def is_only_squared(self, step: Step, or_more: bool = False) -> bool:
         """Whether its result is only ever raised to the power 2, or to a higher one."""
         powers = [self.exponent(user) or 0 for user in self._users.get(step.results[0], ())]
-        return all(power == 2 or (or_more and power > 2) for power in powers)
+        return bool(powers) and all(power == 2 or (or_more and power > 2) for power in powers)
 
 
 @per_graph

@@ -164,12 +164,13 @@ class _Finder:
             return lambda walker, v: walker.norm(terms(v))
         radicand = self.read(slot)
 
-        def unless_a_factor_is_negative(walker: Walker, values: Values) -> Array:
+        def unless_the_data_forbid(walker: Walker, values: Values) -> Array:
+            """A factor may be negative, or a `where` may choose its other value."""
             z, total = terms(values), radicand(values)
-            same = total >= (z**2).sum(-1) * (1 - precision(z.dtype).flat)
+            same = jnp.abs(total - (z**2).sum(-1)) <= precision(z.dtype).flat * total
             return jnp.where(same, walker.norm(z), jnp.sqrt(jnp.where(same, 1, total)))
 
-        return unless_a_factor_is_negative
+        return unless_the_data_forbid
 
     def terms(self, slot: int) -> Reader | None:
         """For a weighted sum of squares: what is squared, along a new last axis."""
@@ -182,6 +183,8 @@ class _Finder:
         if flow.exponent(step) == 2 or flow.is_inner_square(step):
             z, dimensions = self.read(operands[0]), step.params.get("dimension_numbers")
             return lambda v: _to_last(z(v), dimensions[0][0] if dimensions else ())
+        if name == "select_n" and flow.only_moving(step) is not None:  # as in `std`
+            return self.terms(operands[0])
         scales = name in ("mul", "div") and flow.only_moving(step) is not None
         if not (scales or name in {"add", "reduce_sum", *_RESHAPES}):
             return None

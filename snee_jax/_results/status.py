@@ -44,9 +44,8 @@ _MESSAGES = {
         "`maximize`, add bounds, or try weights that keep every objective in play."
     ),
     Status.NOT_CONVERGED: (
-        "The solver did not converge to a minimum. Check that the functions are twice "
-        "differentiable (no abs, max or ReLU at the solution) and have a minimum, or try a closer "
-        "x0 or float64."
+        "The solver did not converge to a minimum. Check that the functions have a minimum, "
+        "and no jump or sort at it, or try a closer x0 or float64."
     ),
     Status.NOT_FINITE: (
         "A function or one of its derivatives is NaN or infinite. Check the data in `args`, add "
