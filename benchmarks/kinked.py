@@ -93,7 +93,9 @@ def _compare(cp, label, problem, objectives, constraints, least=3):
     def their_knee():
         scale = problem.scale
         if scale is None:
-            scale = np.ptp([solve(row) for row in np.eye(q)], axis=0)
+            # CVaR's level is arbitrary unless CVaR has a trace of weight.
+            alone = np.eye(q) + 1e-3 * label.startswith("CVaR") * np.tri(q, k=-1)
+            scale = np.ptp([solve(row) for row in alone], axis=0)
         if q == 2:
             return solve(0.5 / np.asarray(scale))
 

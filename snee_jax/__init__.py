@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from . import _pickles, problems  # noqa: F401
+from ._api.assess import assess
 from ._api.find_knee import find_knee, find_knees
 from ._api.find_knee_batch import find_knee_batch
 from ._api.normalize import normalize
@@ -11,9 +12,12 @@ from ._api.pareto_front import pareto_front
 from ._api.sensitivity import mcf, sensitivity
 from ._api.solve import solve
 from ._api.solve_epsilon import solve_epsilon
+from ._api.solve_target import solve_target
 from ._api.subfront import mcm, subfront
+from ._explore import explore
 from ._model.problem import Problem
 from ._results import (
+    Assessment,
     Front,
     History,
     Knee,
@@ -28,6 +32,7 @@ from ._results import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "Assessment",
     "Front",
     "History",
     "Knee",
@@ -38,6 +43,8 @@ __all__ = [
     "Solution",
     "Status",
     "SubFront",
+    "assess",
+    "explore",
     "find_knee",
     "find_knee_batch",
     "find_knees",
@@ -49,6 +56,7 @@ __all__ = [
     "sensitivity",
     "solve",
     "solve_epsilon",
+    "solve_target",
     "subfront",
 ]
 

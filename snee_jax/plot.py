@@ -23,7 +23,7 @@ from ._numerics import simplex
 from ._numerics.chunks import walk
 from ._numerics.compile import compiled
 from ._pareto.jacobian import compiled_sensitivity
-from ._results import Front, Knee, SubFront
+from ._results import Front, Knee, Solution, SubFront
 
 __all__ = ["convergence", "decision_space", "objective_space", "overview", "weight_space"]
 
@@ -35,6 +35,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "iterates": {"color": _ORANGE, "marker": "D", "markersize": 4.5, "markeredgecolor": "black"},
     "start": {"color": _GREEN, "marker": "s", "markersize": 8, "markeredgecolor": "black"},
     "knee": {"color": _VERMILION, "marker": "*", "markersize": 17, "markeredgecolor": "black"},
+    "solution": {"color": _VERMILION, "marker": "P", "markersize": 11, "markeredgecolor": "black"},
 }
 _SHADES = LinearSegmentedColormap.from_list("shades", ["#6A6A6A", "white"])
 _MOST_POINTS = 20_000
@@ -68,7 +69,7 @@ def weight_space(
 
 def objective_space(
     problem: Problem,
-    knee: Knee | None = None,
+    knee: Knee | Solution | None = None,
     *,
     subfront: SubFront | None = None,
     front: Front | None = None,
@@ -134,9 +135,8 @@ def overview(
 ) -> Figure:
     """The three spaces, and the search if it took steps. Finds what it is not given."""
     if knee is None:
-        knee = find_knee(
-            problem, scalarization="weighted" if front is None else front.scalarization
-        )
+        form = front.scalarization if front is not None else "weighted"
+        knee = find_knee(problem, scalarization="epsilon" if form == "epsilon" else "weighted")
     if subfront is None and knee.success:
         shape = "ball" if knee.at_corner or not np.isfinite(knee.jacobian).all() else "ellipsoid"
         subfront = find_subfront(problem, knee, shape=shape, size=size, front=front)
@@ -161,15 +161,15 @@ def overview(
 
 def _scene(problem: Problem, knee: Any, subfront: SubFront | None, front: Front | None) -> _Scene:
     describe(problem)
-    if not (knee is None or isinstance(knee, Knee)):
-        raise TypeError(f"`knee` must be one `Knee`, not {type(knee).__name__}.")
+    if not (knee is None or isinstance(knee, Knee | Solution)):
+        raise TypeError(f"`knee` must be one `Knee` or `Solution`, not {type(knee).__name__}.")
     if front is None:
-        scalarization = "weighted" if knee is None else knee.scalarization
+        scalarization = "weighted" if knee is None else getattr(knee, "scalarization", "target")
         front = subfront.front if subfront else pareto_front(problem, scalarization=scalarization)
     scene = {"front": _layer(front, np.asarray(front.success))}
     if subfront is not None and not subfront.empty:
         scene["sub-front"] = _layer(subfront, slice(None))
-    if knee is not None and knee.success:
+    if isinstance(knee, Knee) and knee.success:
         path = np.asarray(knee.history.weights)
         path = path[np.append(True, np.abs(np.diff(path, axis=0)).max(1) > 1e-3)]
         if len(path) > 1:
@@ -178,7 +178,9 @@ def _scene(problem: Problem, knee: Any, subfront: SubFront | None, front: Front 
             iterates = jax.tree.map(lambda *rows: np.stack(rows), *solutions)
             scene["iterates"] = _layer(iterates, slice(1, None))
             scene["start"] = _layer(iterates, slice(1))
-        scene["knee"] = _layer(jax.tree.map(lambda leaf: np.asarray(leaf)[None], knee), slice(None))
+    if knee is not None and knee.success:
+        row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], knee)
+        scene["knee" if isinstance(knee, Knee) else "solution"] = _layer(row, slice(None))
     return scene
 
 

@@ -1,18 +1,20 @@
 """Reads the arguments that several calls share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._model.inputs import is_count, numeric
+from .._model.inputs import is_count, numeric, objective_index
 from .._model.problem import Problem, describe
-from .._numerics.arrays import is_traced
+from .._model.traced import Traced
+from .._numerics.arrays import as_array, is_traced
 from .._numerics.compile import is_eager
 from .._search.options import Options
 from .._solver import Stock
 
 SCALARIZATIONS = ("weighted", "epsilon")
+FRONTS = (*SCALARIZATIONS, "target")
 
 
 def read_count(value: Any, argument: str, least: int = 1) -> int:
@@ -52,13 +54,46 @@ def read_weights(
     return weights.reshape(-1, q) if rows else weights
 
 
+def read_levels(problem: Problem, given: Any, argument: str) -> dict[int, Any]:
+    """Values of some objectives, by their index: from a dict, or from q entries with any None."""
+    (q, dtype), names = describe(problem), problem.names
+    if given is not None and not isinstance(given, Mapping):
+        if not isinstance(given, list | tuple):
+            given = numeric(given, argument, dtype)
+        if getattr(given, "ndim", 1) != 1 or len(given) != q:
+            raise ValueError(
+                f"`{argument}` needs {q} values, one per objective, or a dict such as "
+                f"{{{names[0]!r}: 1.5}}, not {given}."
+            )
+        given = dict(enumerate(given))
+    levels: dict[int, Any] = {}
+    for key, value in (given or {}).items():
+        if (index := objective_index(key, names, argument)) in levels:
+            raise ValueError(f"`{argument}` names objective {names[index]!r} twice.")
+        if value is not None:
+            levels[index] = value = numeric(value, argument, dtype)
+            if value.ndim or not (is_traced(value) or np.isfinite(value)):
+                raise ValueError(
+                    f"`{argument}` needs one finite number for {names[index]!r}, not {value}."
+                )
+    return dict(sorted(levels.items()))
+
+
+def with_limits(model: Traced, problem: Problem, limits: Any) -> Traced:
+    levels = read_levels(problem, limits, "limits")
+    if not levels:
+        return model
+    return model.replace(limits=as_array(list(levels.values())), limited=tuple(levels))
+
+
 def read_solver(solver: Any) -> Stock | None:
     return None if solver is None else Stock(solver)
 
 
 def read_stock(solver: Any, scalarization: str) -> Stock | None:
-    if solver is not None and scalarization == "epsilon":
-        raise ValueError("`solver` cannot be set in the ε-constraint form. Leave it out.")
+    if solver is not None and scalarization != "weighted":
+        form = "ε-constraint" if scalarization == "epsilon" else scalarization
+        raise ValueError(f"`solver` cannot be set in the {form} form. Leave it out.")
     return read_solver(solver)
 
 

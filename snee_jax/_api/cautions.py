@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._model.problem import Problem, traced
+from .._model.traced import Traced
 from .._numerics.arrays import is_traced
 from .._results import Front, Knee, Status, warn
 from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
@@ -50,9 +51,12 @@ def warn_of_units(problem: Problem, ranges: Any) -> None:
         )
 
 
-def warn_about_knee(problem: Problem, knee: Knee) -> None:
+def warn_about_knee(problem: Problem, knee: Knee, model: Traced) -> None:
     """For one knee or a batch."""
-    warn_of_failures(problem, knee, "The search for a knee")
+    what = "The search for a knee" + " within the limits, which may be too tight," * bool(
+        model.limited
+    )
+    warn_of_failures(problem, knee, what)
     if is_traced(knee):
         return
     solved, at_end = np.asarray(knee.success), np.asarray(knee.at_end)
@@ -73,6 +77,7 @@ def warn_about_front(problem: Problem, front: Front) -> None:
         distinct = len(np.unique(np.round(f / np.where(np.ptp(f, 0), np.ptp(f, 0), 1), 4), axis=0))
         message = (
             f"The front is not convex, and weighted sums jump over its hollows: {len(f)} rows hold "
-            f"{distinct} distinct points. Use scalarization='epsilon' for the rest. {message}"
+            f"{distinct} distinct points. Use scalarization='epsilon' or 'target' for the rest, "
+            f"and `solve_target` for a balanced point. {message}"
         )
     warn(message)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from .._model.problem import Problem, traced
 from .._numerics.arrays import is_traced, take
@@ -11,7 +10,8 @@ from .._results import Knee
 from .._search.knee import all_knees, best_knee, distinct
 from .._search.options import Options
 from .._search.scipy_methods import knee_by_scipy
-from .arguments import read_choice, read_options
+from .arguments import read_choice, read_options, with_limits
+from .assess import judged
 from .cautions import warn_about_knee, warn_of_units
 from .running import run
 
@@ -28,6 +28,7 @@ def find_knee(
     solver: Any = None,
     restarts: int | None = None,
     progress: bool | None = None,
+    limits: Any = None,
 ) -> Knee:
     """The solution whose weights minimise the maximal-change function.
 
@@ -46,19 +47,22 @@ def find_knee(
             stays on the branch of minima that `x0` leads to.
         progress: count the solver's steps on standard error. None does so only on a terminal,
             when a large problem has run for two seconds.
+        limits: a dict from objectives' names or indices to the worst value to accept, in the
+            user's units. The knee is then the least MCF among the points that meet them.
     """
     method = read_choice(method, METHODS, "method")
     options, given, floor = read_options(
         problem, starts, min_weight, scalarization, solver, restarts
     )
+    model = with_limits(traced(problem), problem, limits)
     if method == "multistart":
-        knee, ranges = run(best_knee, problem, given, floor, options, progress=progress)
+        knee, ranges = run(best_knee, model, given, floor, options, progress=progress)
     else:
-        _check_for_scipy(method, given, options)
-        knee, ranges = knee_by_scipy(traced(problem), method, given, floor, options)
-    warn_about_knee(problem, knee)
+        _check_for_scipy(method, given, options, bool(model.limited))
+        knee, ranges = knee_by_scipy(model, method, given, floor, options)
+    warn_about_knee(problem, knee, model)
     warn_of_units(problem, ranges)
-    return knee
+    return judged(problem, knee)
 
 
 def find_knees(
@@ -70,6 +74,7 @@ def find_knees(
     solver: Any = None,
     method: str = "multistart",
     restarts: int | None = None,
+    limits: Any = None,
 ) -> list[Knee]:
     """The distinct local knees, best first. The arguments are those of `find_knee`.
 
@@ -81,21 +86,20 @@ def find_knees(
     options, given, floor = read_options(
         problem, starts, min_weight, scalarization, solver, restarts
     )
-    found = run(all_knees, problem, given, floor, options)
+    model = with_limits(traced(problem), problem, limits)
+    found = run(all_knees, model, given, floor, options)
     if is_traced(found):
         raise TypeError("`find_knees` cannot be traced, as its length varies. Use `find_knee`.")
     knees, value, best, ranges = jax.device_get(found)
     warn_of_units(problem, ranges)
-    if not (knees.success & (value < np.inf)).any():
-        knee = take(knees, best)
-        warn_about_knee(problem, knee)
-        return [jax.device_put(knee)] if knee.success else []
-
-    warn_about_knee(problem, take(knees, best))
-    return [jax.device_put(take(knees, row)) for row in distinct(knees, value, best, ranges)]
+    warn_about_knee(problem, take(knees, best), model)
+    rows = distinct(knees, value, best, ranges) or [best] * bool(knees.success[best])
+    return [judged(problem, jax.device_put(take(knees, row))) for row in rows]
 
 
-def _check_for_scipy(method: str, given: Any, options: Options) -> None:
+def _check_for_scipy(method: str, given: Any, options: Options, limited: bool) -> None:
+    if limited:
+        raise ValueError(f"method={method!r} takes no `limits`. Use 'multistart'.")
     if options.scalarization != "weighted":
         raise ValueError(
             f"method={method!r} searches over weights. Use 'multistart' for 'epsilon'."

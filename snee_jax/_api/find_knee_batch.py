@@ -14,7 +14,7 @@ from .._model.start import check_rows
 from .._numerics.arrays import is_key, is_traced
 from .._results import Knee
 from .._search.batch import search_all
-from .arguments import read_count, read_options
+from .arguments import read_count, read_options, with_limits
 from .cautions import warn_about_knee
 
 
@@ -31,6 +31,7 @@ def find_knee_batch(
     scalarization: str = "weighted",
     solver: Any = None,
     restarts: int | None = None,
+    limits: Any = None,
 ) -> Knee:
     """`find_knee` for each row of `args`, in chunks that are spread over the devices.
 
@@ -45,7 +46,7 @@ def find_knee_batch(
         chunk_size: how many searches a device runs at once, which bounds its memory.
         devices: by default all of `jax.devices()`.
         progress: show a bar; None shows it only on a terminal.
-        starts, min_weight, scalarization, solver, restarts: as for `find_knee`.
+        starts, min_weight, scalarization, solver, restarts, limits: as for `find_knee`.
 
     Returns:
         A `Knee` of NumPy arrays with a leading batch axis. Its `history` is the last step alone.
@@ -57,9 +58,10 @@ def find_knee_batch(
     model = traced(with_leaves(problem, args=_first_row(problem, rows)))
     if model.sparsity is not None:  # it must hold for every row
         varying = jax.tree.map(lambda many: jax.ShapeDtypeStruct(many.shape[1:], many.dtype), rows)
-        model = model.replace(
-            sparsity=with_pattern(model.with_row(varying).replace(sparsity=None)).sparsity
+        model = with_pattern(model.with_row(varying).replace(sparsity=None)).replace(
+            args=model.args
         )
+    model = with_limits(model, problem, limits)
     check_rows(model, rows)
     devices = list(jax.devices() if devices is None else devices)
     if not devices:
@@ -72,7 +74,7 @@ def find_knee_batch(
     knees = search_all(
         (model, given, floor), rows, devices, chunk_size, options, bool(normalize), progress
     )
-    warn_about_knee(problem, knees)
+    warn_about_knee(problem, knees, model)
     return knees
 
 
@@ -106,4 +108,5 @@ def _read_rows(problem: Problem, args: Any) -> tuple[tuple[Any, ...], int]:
 def _first_row(problem: Problem, rows: tuple[Any, ...]) -> tuple[Any, ...]:
     """`args` with the dtypes of the batch."""
     first = jax.tree.map(lambda many: on_device(many[0]), rows)
-    return traced(problem).with_row(first).args
+    pairs = zip(problem.args, first, strict=True)
+    return tuple(old if new is None else new for old, new in pairs)

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._model.problem import Problem, describe, with_leaves
 from .._numerics.arrays import is_traced
-from .._pareto.payoff import compiled_ranges
+from .._pareto.payoff import Payoff
 from .._results import Status, warn
 from .arguments import read_restarts, read_solver
+from .assess import payoff, user_corners
 from .cautions import explain
-from .running import run
 
 
 def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = None) -> Problem:
@@ -30,24 +30,22 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
             transformation `scale` becomes NaN, and later results have the status INVALID_SCALE.
     """
     describe(problem)
-    scale, findings = run(compiled_ranges, problem, read_solver(solver), read_restarts(restarts))
-    if not is_traced(findings):
-        _explain(problem, *jax.device_get(findings))
-    return with_leaves(problem, scale=scale)
+    scale, table = payoff(problem, read_solver(solver), read_restarts(restarts))
+    scaled = with_leaves(problem, scale=scale)
+    if not is_traced(table):
+        _explain(problem, table := jax.device_get(table))
+        if not table.status.any():
+            vars(scaled)["_corners"] = user_corners(problem, table)
+    return scaled
 
 
-def _explain(
-    problem: Problem,
-    statuses: np.ndarray,
-    has_range: np.ndarray,
-    tied: np.ndarray,
-    level: np.ndarray,
-) -> None:
+def _explain(problem: Problem, table: Payoff) -> None:
+    statuses, has_range, tied = table.status, table.has_range, table.unbroken_tie
     mend = "Give each objective's typical range yourself, with `Problem(..., scale=...)`."
     names, first = problem.names, np.argmax(statuses != Status.SUCCESS)
     if (statuses == Status.INFEASIBLE).all():
         warn(f"`normalize` failed. {Status.INFEASIBLE}")
-    elif level[first] and statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED):
+    elif table.levels_off[first] and statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED):
         raise ValueError(
             f"`normalize` found no optimum of objective {names[first]!r}. It levels off while x "
             "keeps moving: alone it is ill-conditioned, as the misfit of an ill-posed inverse "

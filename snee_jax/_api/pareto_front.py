@@ -1,6 +1,9 @@
-"""The whole front, on a lattice of weights or a grid of limits."""
+"""The whole front, on a lattice of weights, of limits or of targets."""
 
+import bisect
+import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,16 +14,23 @@ from .._numerics import simplex
 from .._numerics.arrays import is_traced, take
 from .._numerics.chunks import in_blocks
 from .._numerics.compile import is_eager
-from .._pareto import epsilon
-from .._pareto.epsilon import front_ends, front_interior, joined_front
+from .._pareto import epsilon, target
 from .._pareto.front import weighted_front
 from .._pareto.ranges import observed_ranges
+from .._pareto.sweep import front_interior, joined_front
 from .._results import Front, Status
-from .arguments import SCALARIZATIONS, read_choice, read_count, read_restarts, read_stock
+from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
+from .assess import payoff
 from .cautions import warn_about_front, warn_of_units
 from .running import run
 
-MAX_POINTS = {"weighted": 5_000_000, "epsilon": 100_000}
+_SIZES: dict[str, Callable[[int, int], int]] = {
+    "weighted": simplex.lattice_size,
+    "epsilon": lambda q, divisions: divisions ** (q - 1),
+    "target": target.lattice_size,
+}
+# By default, and at most:
+_POINTS = {"weighted": (3_060, 5_000_000), "epsilon": (1_024, 100_000), "target": (1_000, 100_000)}
 
 
 def pareto_front(
@@ -35,20 +45,21 @@ def pareto_front(
     """Solves at every weight of the lattice {k / divisions}, each from a neighbour's solution.
 
     With `scalarization="epsilon"` it minimises the first objective on a grid of limits on the
-    others, from several starts in x. An eager call then drops the dominated and repeated points and
-    the limits that cannot be met. A traced call keeps their rows, without `success`.
+    others, and with "target" it aims at a lattice of targets, which spreads the points evenly in
+    the objectives. Both reach hollows, and use several starts in x. An eager call then drops the
+    dominated, repeated and infeasible rows. A traced call keeps them, without `success`.
 
     Args:
         problem: the problem.
         divisions: by default 100 for two objectives, 49 for three, and about 3,000 points beyond
-            (about 1,000 in the ε-constraint form).
-        scalarization: "weighted" or "epsilon".
+            (about 1,000 limits or targets).
+        scalarization: "weighted", "epsilon" or "target".
         solver: as for `solve`.
         progress: in an eager call, show a bar; None shows it only on a terminal.
         restarts: as for `find_knee`. The rows share what their starts find.
     """
     q, dtype = describe(problem)
-    scalarization = read_choice(scalarization, SCALARIZATIONS, "scalarization")
+    scalarization = read_choice(scalarization, FRONTS, "scalarization")
     stock = read_stock(solver, scalarization)
     divisions = _read_divisions(divisions, q, scalarization)
     progress = progress if is_eager() else False
@@ -60,12 +71,17 @@ def pareto_front(
             weighted_front, problem, weights, stock, restarts, progress=shown, total=len(weights)
         )
     else:
-        model, shares = traced(problem), epsilon.grid(q, max(divisions, 2)).astype(dtype)
-        table, ends = front_ends(model, restarts)
+        model, table = traced(problem), payoff(problem, None, restarts)[1]
+        if scalarization == "target":
+            shares = target.lattice(q, divisions)
+        else:
+            shares = epsilon.grid(q, max(divisions, 2))
         inner = _map_rows(
-            lambda rows: front_interior(model, table, rows, restarts), shares, progress
+            lambda rows: front_interior(model, table, rows, scalarization, restarts),
+            shares.astype(dtype),
+            progress,
         )
-        front = joined_front(model, table, ends, inner)
+        front = joined_front(model, table, inner, scalarization, divisions)
         if not is_traced(front) and np.any(front.success):
             dropped = np.isin(front.status, [Status.DOMINATED, Status.INFEASIBLE])
             front = jax.device_put(take(jax.device_get(front), ~dropped))
@@ -76,22 +92,19 @@ def pareto_front(
 
 
 def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:
+    size, (usual, limit) = functools.partial(_SIZES[scalarization], q), _POINTS[scalarization]
+
     def finest(points: int) -> int:
-        if scalarization == "weighted":
-            return simplex.most_divisions(q, points)
-        return int(points ** (1 / (q - 1)) + 1e-9)
+        return max(bisect.bisect(range(1, points + 1), points, key=size), 1)
 
     if divisions is None:
-        usual = 49 if (q, scalarization) == (3, "weighted") else 100
-        divisions = max(min(usual, finest(3_060 if scalarization == "weighted" else 1_024)), 2)
-    divisions, limit = read_count(divisions, "divisions"), MAX_POINTS[scalarization]
-    size = (
-        simplex.lattice_size(q, divisions) if scalarization == "weighted" else divisions ** (q - 1)
-    )
-    if size > limit:
+        most = 49 if (q, scalarization) == (3, "weighted") else 100
+        divisions = max(min(most, finest(usual)), 2)
+    divisions = read_count(divisions, "divisions")
+    if size(divisions) > limit:
         raise ValueError(
-            f"`divisions`={divisions} with {q} objectives makes {size:,} points, past the limit "
-            f"of {limit:,}. Use divisions={finest(limit)} or fewer."
+            f"`divisions`={divisions} with {q} objectives makes {size(divisions):,} points, past "
+            f"the limit of {limit:,}. Use divisions={finest(limit)} or fewer."
         )
     return divisions
 

@@ -18,13 +18,13 @@ _DELAY = 2  # seconds before a bar appears
 
 def run(
     function: Callable[..., Any],
-    problem: Problem,
+    problem: Problem | Traced,
     *args: Any,
     progress: bool | None = None,
     total: int | None = None,
 ) -> Any:
     """`progress=None` shows a bar only on a terminal, and only for a large or costly problem."""
-    model = traced(problem)
+    model = problem if isinstance(problem, Traced) else traced(problem)
     if not is_eager() or not (progress or _may_be_long(model)):
         return function(model, *args)
     disable = None if progress is None else not progress

@@ -160,6 +160,6 @@ def _read_front(problem: Problem, front: Any, divisions: int | None, local: bool
         raise ValueError("Give `front` or `divisions`, not both.")
     if not isinstance(front, Front) or front.names != problem.names:
         raise ValueError("`front` must be what `pareto_front` returned for this problem.")
-    if local and front.scalarization != scalarization:
-        raise ValueError("`front` must have scalarization='epsilon', as the knee has.")
+    if local and front.scalarization == "weighted":
+        raise ValueError("`front` must have scalarization='epsilon', as the knee has, or 'target'.")
     return front

@@ -15,13 +15,18 @@ import jax
 import numpy as np
 
 from .. import problems
+from .._api.arguments import read_levels
+from .._api.assess import assess
 from .._api.find_knee import find_knee, find_knees
 from .._api.normalize import normalize
 from .._api.pareto_front import pareto_front
+from .._api.solve_target import solve_target
 from .._api.subfront import subfront
+from .._explore import even_front, explore, require_plotly
 from .._model.problem import Problem, traced
 from .._model.program import flatten
 from .._results import Knee
+from .._results.files import check_writable, write_whole
 from . import arguments, output
 from .load import load, locate
 
@@ -52,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         place = locate(error, options.problem)
-        if place is None and not isinstance(error, ValueError | TypeError | OSError):
+        if place is None and not isinstance(error, ValueError | TypeError | OSError | ImportError):
             raise
         reason = (str(error).strip().splitlines() or [""])[0]
         _say(f"error: {place}: {type(error).__name__}: {reason}" if place else f"error: {reason}")
@@ -70,6 +75,8 @@ def _run(options: Namespace) -> int:
     # What the user's code prints must not end up in the JSON or the CSV.
     with contextlib.redirect_stdout(sys.stderr):
         problem = load(options.problem, options.option)
+        for flag in ("limit", "target"):  # before the work, which may be long
+            read_levels(problem, _levels(problem, getattr(options, flag, [])), f"--{flag}")
         if _is_small(problem, options):
             jax.config.update("jax_disable_most_optimizations", True)
         with _announcing():
@@ -89,7 +96,7 @@ def _run(options: Namespace) -> int:
             files[options.plot] = _picture(problem, result, knee, options)
         jax.effects_barrier()
     for path, content in files.items():
-        output.write_whole(path, content)
+        write_whole(path, content)
 
     if options.json:
         sys.stdout.write(output.to_json(problem, result))
@@ -102,24 +109,43 @@ def _run(options: Namespace) -> int:
 
 def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
     """The result, and the knee behind it."""
+    if options.command == "target":
+        target = _levels(problem, options.target)
+        return solve_target(problem, target, restarts=options.restarts), None
     form = {"scalarization": options.scalarization, "restarts": options.restarts}
     progress = None if sys.stderr.isatty() else False
     if options.command == "front":
         return pareto_front(problem, options.divisions, progress=progress, **form), None
 
     search = {"method": options.method, "starts": options.start, "min_weight": options.min_weight}
+    search |= form | {"limits": _levels(problem, options.limit)}
     if options.command == "knee":
-        if options.all:
-            knees = find_knees(problem, **search, **form)
-            return knees, knees[0] if knees else None
-        return (knee := find_knee(problem, **search, **form)), knee
+        knees = find_knees(problem, **search) if options.all else [find_knee(problem, **search)]
+        for knee in knees * options.assess:
+            vars(knee)["_assessment"] = assess(problem, knee) if knee.success else None
+        return knees if options.all else knees[0], knees[0] if knees else None
 
-    front = pareto_front(problem, options.divisions, progress=progress, **form)
-    best = None if options.center else find_knee(problem, **search, **form)
+    best = None if getattr(options, "center", None) else find_knee(problem, **search)
     if best is not None and not best.success:
         return best, best
+    if options.command == "explore":
+        front = even_front(problem, options.divisions, progress=progress, restarts=options.restarts)
+        explore(problem, options.output, knee=best, front=front)
+        return best, best
+    front = pareto_front(problem, options.divisions, progress=progress, **form)
     shape = {"shape": options.shape, "size": options.size, "combine": options.combine}
     return subfront(problem, options.center or best, front=front, **shape), best
+
+
+def _levels(problem: Problem, given: list[tuple[str, float]]) -> dict[Any, float]:
+    """By name, or else by index."""
+    levels = {
+        int(name) if name.isdecimal() and name not in problem.names else name: value
+        for name, value in given
+    }
+    if len(levels) < len(given):
+        raise ValueError("An objective is given two values. Give it one.")
+    return levels
 
 
 def _check_outputs(options: Namespace, prints_csv: bool) -> None:
@@ -127,11 +153,14 @@ def _check_outputs(options: Namespace, prints_csv: bool) -> None:
     if prints_csv and options.json:
         raise ValueError("--json and --csv would both be printed. Give --csv a file.")
     if options.csv and not prints_csv:
-        output.check_writable(options.csv)
+        check_writable(options.csv)
+    if options.output:
+        require_plotly()
+        check_writable(options.output)
     if options.plot:
         from matplotlib.backend_bases import FigureCanvasBase
 
-        output.check_writable(options.plot)
+        check_writable(options.plot)
         if options.plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
             raise ValueError(
                 f"--plot needs a name such as FILE.png or FILE.pdf, not {options.plot}."
@@ -146,6 +175,8 @@ def _picture(problem: Problem, result: Any, knee: Knee | None, options: Namespac
 
     if options.command == "knee":
         figure = plot.overview(problem, knee)
+    elif options.command == "target":
+        figure = plot.objective_space(problem, result, front=even_front(problem))
     elif options.command == "front":
         figure = plot.objective_space(problem, front=result)
     elif knee is None:

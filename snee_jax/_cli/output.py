@@ -1,24 +1,22 @@
-"""JSON, CSV and files."""
+"""JSON and CSV."""
 
 import csv
 import io
 import json
 import math
-import os
-import shutil
-import tempfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._model.problem import Problem, variable_names
-from .._results import Front, Knee, SubFront
+from .._results import Front, Knee, Solution, SubFront
+from .._results.files import as_text
 
 FORMAT_VERSION = 1
 
+_JUDGEMENT = ("best", "worst", "regret", "bend", "verdict")
 _FIELDS: dict[type, tuple[str, ...]] = {
     Knee: (
         "success",
@@ -31,7 +29,10 @@ _FIELDS: dict[type, tuple[str, ...]] = {
         "exchange_rates",
         "at_end",
         "starts_disagree",
+        "binding",
+        "prices",
     ),
+    Solution: ("success", "x", "f", "weights"),
     Front: ("success", "x", "f", "weights", "hollow", "starts_disagree"),
     SubFront: (
         "x",
@@ -66,8 +67,10 @@ def to_json(problem: Problem, result: Any) -> str:
 
 def _record(result: Any) -> dict[str, Any]:
     record = {name: getattr(result, name) for name in _FIELDS[type(result)]}
-    if isinstance(result, Knee):
+    if isinstance(result, Knee | Solution):
         record |= {"status": result.status.name, "message": result.status.message}
+        known = result._assessment
+        record |= {name: known and getattr(known, name) for name in _JUDGEMENT}
     return record
 
 
@@ -89,9 +92,11 @@ def _plain(value: Any) -> Any:
 
 def to_csv(problem: Problem, result: Any) -> str:
     """A row per point. The numbers of a point that was not solved are left blank."""
-    if isinstance(result, Knee | list):
-        knees = result if isinstance(result, list) else [result]
-        result = jax.tree.map(lambda *rows: np.stack(rows), *knees)
+    judged: list[Any] = []
+    if isinstance(result, Knee | Solution | list):
+        points = result if isinstance(result, list) else [result]
+        judged = [point._assessment for point in points if point._assessment]
+        result = jax.tree.map(lambda *rows: np.stack(rows), *points)
     count = len(result.f)
     parts = jax.device_get([result.f, result.weights, *jax.tree.leaves(result.x)])
     numbers = np.hstack([part.reshape(count, math.prod(part.shape[1:])) for part in parts])
@@ -99,44 +104,18 @@ def to_csv(problem: Problem, result: Any) -> str:
     names = problem.names
     variables = variable_names(problem, range(numbers.shape[1] - 2 * len(names)))
     header = [*names, *(f"weight of {name}" for name in names), *variables, "success"]
+    header += [*(f"regret of {name}" for name in names), "bend"] * bool(judged)
+    more = [np.append(known.regret, known.bend).tolist() for known in judged] or [[]] * count
 
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(_as_text, header))
-    for row, success in zip(numbers, solved, strict=True):
-        writer.writerow([*(row.tolist() if success else [""] * len(row)), int(success)])
+    writer.writerow(map(as_text, header))
+    for row, success, rest in zip(numbers, solved, more, strict=True):
+        rest = ["" if math.isnan(value) else value for value in rest]
+        writer.writerow([*(row.tolist() if success else [""] * len(row)), int(success), *rest])
     return text.getvalue()
-
-
-def _as_text(name: str) -> str:
-    """An apostrophe stops a spreadsheet from reading a name as a formula, a number or a date."""
-    plain = name[:1].isalpha() and name.upper() not in ("TRUE", "FALSE")
-    return name if plain else f"'{name}"
 
 
 def encode_csv(text: str) -> bytes:
     # Spreadsheets read UTF-8 only when it is marked.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
-
-
-def check_writable(path: Path) -> None:
-    if path.is_dir():
-        raise ValueError(f"Cannot write {path}: it is a folder.")
-    if not path.parent.is_dir():
-        raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: permission denied.")
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Replaces the file in one step, so that a failure leaves the old one as it was."""
-    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
-        path.write_bytes(content)
-        return
-    path = path.resolve()
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".snee-") as folder:
-        draft = Path(folder, path.name)
-        draft.write_bytes(content)
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)

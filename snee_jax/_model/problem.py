@@ -59,6 +59,8 @@ class Problem:
     bounds: tuple[PyTree, PyTree] | None
     scale: Array | None
     _definition: Definition
+    # The payoff table's `f` and `farthest`, from an eager `normalize`. No copy has it.
+    _corners: tuple[np.ndarray, np.ndarray] | None = None
 
     def __init__(
         self,

@@ -36,6 +36,7 @@ class Program:
     upper: Array
     units: Array  # the user's objectives are f * units
     fault: Array  # a Status for input that could not be checked while it was traced
+    limits: Array  # on the knee, as ceilings on the scaled objectives
     watch: Array | None
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
@@ -47,6 +48,7 @@ class Program:
     peaks: Groups = static_field()  # their variables are the last, and their rows are inequalities
     first_peak: int = static_field()  # of those
     rough: bool = static_field()  # it has jumps or kinks that are not among those
+    limited: tuple[int, ...] = static_field()  # the objectives that have limits
     bounded: bool = static_field()
     has_relu: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
@@ -161,24 +163,9 @@ class Program:
     def requiring(self, valid: Array) -> "Program":
         return self.replace(fault=jnp.where(valid, self.fault, Status.INVALID_INPUT))
 
-    def with_limits(self, objective: int, limits: Array) -> "Program":
-        """The ε-constraint form: the other objectives become the last inequalities."""
-        if self.sparsity is None:
-            paths.require_dense_fit(self.n, self.m + self.q - 1)
-        sparsity = self.sparsity and self.sparsity.with_dense_rows(self.inequalities, self.q - 1)
-        inner, end = self.function, self.q + self.inequalities
-        others = np.delete(np.arange(self.q), objective)
-
-        def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
-            rows = inner(data[0], x, piece)
-            return jnp.concatenate([rows[:end], rows[others] - data[1], rows[end:]])
-
-        return self.requiring(jnp.isfinite(limits).all()).replace(
-            data=(self.data, limits),
-            function=function,
-            inequalities=self.inequalities + self.q - 1,
-            sparsity=sparsity,
-        )
+    def room(self, f: Array) -> Array:
+        """How far the scaled objectives are from each of the knee's limits."""
+        return self.limits - f[..., np.array(self.limited, int)]
 
 
 def flatten(problem: Traced) -> Program:
@@ -189,6 +176,9 @@ def flatten(problem: Traced) -> Program:
     usable = ((scale > 0) & (scale < jnp.inf)).all()
     signs = np.where(np.isin(np.arange(q), problem.maximize), -1, 1).astype(dtype)
     units = jnp.where(usable, scale, 1) * signs
+    limits = jnp.zeros(0, dtype)
+    if problem.limits is not None:
+        limits = problem.limits / units[np.array(problem.limited)]
 
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
     layout, n = problem.layout, x0.size
@@ -220,6 +210,8 @@ def flatten(problem: Traced) -> Program:
         upper=extended(upper, np.inf),
         units=units,
         fault=jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE).astype(jnp.int32),
+        limits=limits,
+        limited=problem.limited,
         watch=problem.watch,
         sparsity=problem.sparsity,
         piece=layout.natural(dtype) if layout.rows else None,
@@ -234,4 +226,4 @@ def flatten(problem: Traced) -> Program:
         bounded=bool(jax.tree.leaves(problem.bounds)),
         has_relu=has_relu_layer(graphs[0], problem.variables),
         noisy=problem.noisy,
-    ).requiring((lower <= upper).all())
+    ).requiring((lower <= upper).all() & (jnp.isfinite(limits).all() if problem.limited else True))

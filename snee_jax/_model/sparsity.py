@@ -69,6 +69,16 @@ class Sparsity:
             counts=(self.counts[0] + count, *self.counts[1:]),
         )
 
+    def with_column(self) -> "Sparsity":
+        """For a last variable that has no entries yet."""
+        n = self.column_colours.size
+        return dataclasses.replace(
+            self,
+            column_colours=jnp.pad(self.column_colours, (0, 1)),
+            hessian_colours=jnp.pad(self.hessian_colours, (0, 1)),
+            hessian_sources=self.hessian_sources + self.hessian_sources // n,
+        )
+
 
 def _seeds(colours: Array, count: int, dtype: Any) -> Array:
     return (colours == jnp.arange(count)[:, None]).astype(dtype)

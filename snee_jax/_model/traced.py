@@ -29,6 +29,8 @@ class Traced:
     graphs: tuple[Graph, ...] = static_field()  # the objectives, inequalities and equalities
     names: tuple[str, ...] = static_field()
     maximize: tuple[int, ...] = static_field()
+    limits: Array | None = None  # on a knee, in the user's units
+    limited: tuple[int, ...] = static_field(default=())  # the objectives that have them
     follows_kinks: bool = static_field(default=True)  # or takes them for smooth
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
     watch: Array | None = None  # see `_numerics.watch`

@@ -31,6 +31,23 @@ def mark_dominated(f: Array, status: Array) -> Array:
     )
 
 
+def mark_crowded(places: Array, is_end: Array, status: Array) -> Array:
+    """Sets DOMINATED on all rows but one near each target. The targets beyond the front's rim all
+    lead to that rim, and would crowd it. `places` are in steps of their lattice."""
+    places -= places.min(1, keepdims=True)
+    if places.shape[1] == 2:  # its lattice may miss the centre, but not the ends
+        places = (places[:, :1] - places[:, 1:]) + places.max(where=is_end[:, None], initial=0)
+    cells, solved, index = jnp.round(places), status == Status.SUCCESS, jnp.arange(len(places))
+    offset = jnp.where(is_end, -1, jnp.abs(places - cells).sum(1))
+
+    def crowded(_: None, row: Array) -> tuple[None, Array]:
+        nearer = (offset < offset[row]) | ((offset == offset[row]) & (index < row))
+        return None, (solved & nearer & (cells == cells[row]).all(1)).any()
+
+    dropped = solved & ~is_end & walk(crowded, None, index, 64)
+    return jnp.where(dropped, Status.DOMINATED, status).astype(jnp.int32)
+
+
 def _compare(f: Array, rivals: Array, usable: Array, wins: Any) -> Array:
     f, rivals, tolerance = frozen(f), frozen(rivals), precision(f.dtype)
     most = jnp.max(rivals, 0, where=usable[:, None], initial=-jnp.inf)

@@ -46,20 +46,27 @@ _TIE_RESTARTS = 3  # a tie-break gets this many times fewer restarts
 class Payoff(NamedTuple):
     """Objective values are scaled, and differentiable."""
 
-    rows: Settled  # each objective's own minimiser; `maybe_tied` if its tie could not be broken
+    x: Array  # each objective's own minimiser
     f: Array  # a row for each of those
-    worst: Array  # each objective's largest value at a corner
+    farthest: Array  # a row for each objective: the corner where it is largest
+    status: Array
     has_range: Array
+    unbroken_tie: Array
+    levels_off: Array  # without a minimum
     convex: Array
     unconfirmed: Array  # the starts disagreed, and only one of them reached some minimum
 
     @property
     def best(self) -> Array:
-        return jnp.diag(self.f)
+        return self.f.diagonal()
 
     @property
-    def status(self) -> Array:
-        return self.rows.minimum.status
+    def worst(self) -> Array:
+        return self.farthest.diagonal()
+
+    def scaled(self, units: Array) -> "Payoff":
+        """From the table of a problem without `scale`."""
+        return self._replace(f=self.f / jnp.abs(units), farthest=self.farthest / jnp.abs(units))
 
 
 class _Stage(NamedTuple):
@@ -68,28 +75,14 @@ class _Stage(NamedTuple):
     needed: Array
 
 
-class Findings(NamedTuple):
-    """For each objective."""
-
-    status: Array
-    has_range: Array
-    unbroken_tie: Array
-    levels_off: Array  # without a minimum
-
-
 @compiled("stock", "restarts")
-def compiled_ranges(
+def compiled_payoff(
     problem: Traced, stock: Stock | None, restarts: int | None
-) -> tuple[Array, Findings]:
-    program = flatten(problem.replace(scale=None))
-    table = payoff_table(program, stock, restarts)
-    minima = table.rows.minimum
-    levels_off = jax.vmap(_levels_off, (None, 0, 0))(
-        frozen(program), jnp.arange(program.q), minima.point.x
-    )
-    usable = minima.success.all() & table.has_range
-    findings = Findings(table.status, table.has_range, minima.maybe_tied, levels_off)
-    return jnp.where(usable, table.worst - table.best, jnp.nan), findings
+) -> tuple[Array, Payoff]:
+    """The ranges, or NaN, and the table. The problem must have no `scale`."""
+    table = payoff_table(flatten(problem), stock, restarts)
+    usable = (table.status == Status.SUCCESS).all() & table.has_range
+    return jnp.where(usable, table.worst - table.best, jnp.nan), table
 
 
 def _levels_off(program: Program, objective: Array, x: Array) -> Array:
@@ -106,12 +99,20 @@ def payoff_table(program: Program, stock: Stock | None, restarts: int | None) ->
     corners, alone = _corners(fixed, box, shape, stock)
     own, worst = _choose(corners.minimum, q)
     rows = take(corners, own if q == 2 else jnp.concatenate([own, worst]))
-    f = jax.vmap(lambda row: row.moving(program)[1])(rows) / program.units
-    highest = f.max(0) if q == 2 else jnp.diag(f[q:])
-    rows = take(rows, slice(q))
-    has_range = frozen(highest - jnp.diag(f)) > _noise(fixed, box, rows.minimum)
-    unconfirmed = (alone.disagree & (alone.hits == 1)).any()
-    return Payoff(rows, f[:q], highest, has_range, shape.convex, unconfirmed)
+    x, f = jax.vmap(lambda row: row.moving(program))(rows)
+    f, minima = f / program.units, take(rows.minimum, slice(q))
+    farthest = f[f.argmax(0)] if q == 2 else f[q:]
+    return Payoff(
+        x=x[:q],
+        f=f[:q],
+        farthest=farthest,
+        status=minima.status,
+        has_range=frozen(jnp.diag(farthest) - jnp.diag(f)) > _noise(fixed, box, minima),
+        unbroken_tie=minima.maybe_tied,
+        levels_off=jax.vmap(_levels_off, (None, 0, 0))(fixed, jnp.arange(q), minima.point.x),
+        convex=shape.convex,
+        unconfirmed=(alone.disagree & (alone.hits == 1)).any(),
+    )
 
 
 def _plan(q: int) -> np.ndarray:

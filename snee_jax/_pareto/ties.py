@@ -43,10 +43,10 @@ class Settled(NamedTuple):
         point = self.minimum.point
         exact = Smooth(ActiveSet(frozen(program), self.twin_weights, point), point[:2], point[:2])
         x, f = shielded(report, self.minimum.success, program, self)
-        return _moving(exact.reported_x(), x), _moving(exact.reported_f(), f)
+        return moving_like(exact.reported_x(), x), moving_like(exact.reported_f(), f)
 
 
-def _moving(value: Array, twin: Array) -> Array:
+def moving_like(value: Array, twin: Array) -> Array:
     return frozen(value) + jnp.where(jnp.isfinite(twin), twin - frozen(twin), 0)
 
 

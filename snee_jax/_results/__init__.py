@@ -1,9 +1,10 @@
 """Result types, statuses, and their words."""
 
 from .status import SneeWarning, Status, warn
-from .types import Front, History, Knee, Multipliers, Sensitivity, Solution, SubFront
+from .types import Assessment, Front, History, Knee, Multipliers, Sensitivity, Solution, SubFront
 
 __all__ = [
+    "Assessment",
     "Front",
     "History",
     "Knee",

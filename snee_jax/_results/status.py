@@ -68,8 +68,8 @@ _MESSAGES = {
         "`starts=knee.weights`, with `normalize`, or with a `min_weight` above zero."
     ),
     Status.NO_KNEE: (
-        "The front is hollow wherever it was sampled, so it has no knee. Try "
-        "`pareto_front(problem, scalarization='epsilon')` and choose a point from that."
+        "The front is hollow wherever it was sampled, so it has no knee. Try `solve_target` for "
+        "a balanced point, or choose one from `pareto_front(problem, scalarization='target')`."
     ),
     Status.DOMINATED: (
         "Another point is at least as good in every objective. Use the rows where `success` holds."

@@ -14,6 +14,7 @@ from .status import Status
 
 T = TypeVar("T")
 _NO: Any = np.False_
+_FREE: Any = np.float32(0)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static_field,))
@@ -21,6 +22,14 @@ def _result(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(
         dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
     )
+
+
+def exchange_rates(weights: Any, scale: Any) -> Array:
+    xp = jnp if is_traced(weights, scale) else np
+    prices = xp.asarray(weights) / xp.asarray(scale)
+    paid, bought = prices[..., :, None], prices[..., None, :]
+    rates = xp.where(paid > 0, bought / xp.where(paid > 0, paid, 1), xp.inf)
+    return xp.where(xp.eye(prices.shape[-1], dtype=bool), 1, rates)
 
 
 class Multipliers(NamedTuple):
@@ -42,15 +51,19 @@ class History(NamedTuple):
 
 class _Outcome:
     _code: Array
+    # For printing, where an eager call knew the payoff table. It is no leaf, and no copy has it.
+    _assessment: "Assessment | None" = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A flag that is newer than a pickle is false throughout."""
         flags = (
             field.name for field in dataclasses.fields(cast(Any, self)) if field.default is _NO
         )
-        vars(self).update(
-            {name: np.zeros(np.shape(state["_code"]), bool) for name in flags} | state
-        )
+        defaults = {name: np.zeros(np.shape(state["_code"]), bool) for name in flags}
+        if "binding" in defaults:
+            f = np.zeros_like(state["f"])
+            defaults |= {"binding": f.astype(bool), "prices": f}
+        vars(self).update(defaults | state)
 
     @property
     def status(self) -> Any:
@@ -128,6 +141,8 @@ class Knee(_Outcome):
         at_end: this is an end of a front that is not convex, and so no compromise.
         starts_disagree: starts in x reached different minima, so this is only the best found.
         scale: what divided the objectives.
+        binding: for each objective, whether a limit on it holds the knee back.
+        prices: how much the MCF would fall per unit by which that limit is loosened.
     """
 
     x: PyTree
@@ -146,6 +161,8 @@ class Knee(_Outcome):
     scalarization: str = static_field(default="weighted")
     at_end: Array = _NO
     starts_disagree: Array = _NO
+    binding: Array = _NO
+    prices: Array = _FREE
 
     @property
     def history(self) -> History:
@@ -161,14 +178,48 @@ class Knee(_Outcome):
         It is the slope of the front with the other objectives held, and infinite if i has no
         weight.
         """
-        xp = jnp if is_traced(self) else np
-        prices = xp.asarray(self.weights) / xp.asarray(self.scale)
-        paid, bought = prices[..., :, None], prices[..., None, :]
-        rates = xp.where(paid > 0, bought / xp.where(paid > 0, paid, 1), xp.inf)
-        return xp.where(xp.eye(len(self.names), dtype=bool), 1, rates)
+        return exchange_rates(self.weights, self.scale)
 
     def __repr__(self) -> str:
         return words.knee(self) if self._is_single() else words.fields(self)
+
+
+@_result
+class Assessment(_Outcome):
+    """How good a compromise a point is. Values are in the user's units and signs.
+
+    Attributes:
+        f: the point's objectives.
+        best, worst: of each objective, over the corners of the front.
+        regret: (f − best) / (worst − best).
+        bend: how far the point lies from the plane through the objectives' own minimisers, as a
+            share of the way to the ideal point. It is 0 on a straight front, negative in a hollow,
+            and NaN if they span no plane.
+        exchange_rates: as for a `Knee`.
+        at_end, at_corner: as for a `Knee`; false for a `Solution`.
+    """
+
+    f: Array
+    best: Array
+    worst: Array
+    regret: Array
+    bend: Array
+    exchange_rates: Array
+    at_end: Array
+    at_corner: Array
+    success: Array
+    _code: Array
+    names: tuple[str, ...] = static_field()
+
+    @property
+    def verdict(self) -> str:
+        """A pronounced knee from a bend of 0.2, a weak one from 0.02, and otherwise none."""
+        if not self._is_single():
+            raise TypeError("A batch or a traced assessment has no `verdict`. Read its `bend`.")
+        return words.verdict(self)
+
+    def __repr__(self) -> str:
+        return words.assessment(self) if self._is_single() else words.fields(self)
 
 
 @_result
@@ -176,7 +227,7 @@ class Front(_Outcome):
     """Points of the Pareto front, a row each.
 
     Attributes:
-        hollow: the front curves inwards at this point. Only the ε-constraint form finds such.
+        hollow: the front curves inwards at this point. Weighted sums find no such point.
         starts_disagree: starts in x reached different minima, so this is only the best found.
     """
 

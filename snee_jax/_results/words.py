@@ -10,21 +10,69 @@ import numpy as np
 
 NO_FINITE_MCF = (
     "No weights have a finite MCF: the front is made of corners, or some objectives do not "
-    "conflict. This is the solution at equal weights."
+    "conflict. This is the solution at equal weights, and `solve_target` gives a "
+    "balanced one."
 )
 AT_END = (
     "This is an end of the front, not a compromise: a weighted sum cannot reach the hollow beside "
-    "it. Choose a point of `pareto_front(problem, scalarization='epsilon')`, or set limits with "
-    "`solve_epsilon`."
+    "it. `solve_target` gives a balanced point, and scalarization='epsilon' or 'target' gives "
+    "`pareto_front` its hollows."
 )
 BEST_FOUND = (
     "Starts in x disagree: they reached different local minima, so this is only the best found. "
     "Raise `restarts` to try more starts."
 )
+PRONOUNCED, WEAK = 0.2, 0.02  # the least bend of each kind of knee
+_LOPSIDED = 0.8  # a regret that is worth a remark
+_STEP = 0.01  # of an objective's range
+
+
+def verdict(result: Any) -> str:
+    bend, regret = float(result.bend), np.asarray(result.regret)
+    if not result.success:
+        return f"No verdict. {result.status}"
+    if result.at_end:
+        return "No knee: this is an end of a hollow front. `solve_target` gives a balanced point."
+    if np.isnan(bend):
+        text = (
+            "No verdict: the objectives' own optima span no plane, so there is no bend to measure."
+        )
+    elif bend >= PRONOUNCED:
+        text = f"A pronounced knee: its bend is {bend:.2f}."
+    elif bend >= WEAK:
+        text = f"A weak knee: its bend is only {bend:.2f}, so its neighbours are about as good."
+    elif bend > -WEAK:
+        text = "No knee: the front is straight, or this is one of its ends."
+    else:
+        text = f"No knee: the front is hollow here, with a bend of {bend:.2f}."
+    if regret.max() > _LOPSIDED and np.ptp(regret) > _LOPSIDED / 2:
+        name = _label(result.names[regret.argmax()])
+        text += f" It leaves {name} near its worst; `solve_target` gives a balanced point."
+    return text
+
+
+def steps(result: Any) -> list[str]:
+    """What a small gain in each objective costs in any one of the others."""
+    names, rates = list(map(_label, result.names)), np.asarray(result.exchange_rates)
+    gains, lines = _STEP * np.abs(np.asarray(result.worst) - np.asarray(result.best)), []
+    amount = "at least" if result.at_corner else "about"
+    for j in np.flatnonzero((gains > 0) & (np.asarray(result.regret) > _STEP)):
+        payers = (i for i, rate in enumerate(rates[:, j]) if i != j and 0 < rate < np.inf)
+        costs = " or ".join(f"{rates[i, j] * gains[j]:.3g} in {names[i]}" for i in payers)
+        if costs or np.isfinite(np.delete(rates[:, j], j)).any():
+            cost = f"{amount} {costs}" if costs else "next to nothing at first"
+            lines.append(f"Gaining {gains[j]:.3g} in {names[j]} costs {cost}.")
+    return lines
+
+
+def assessment(result: Any) -> str:
+    table = _table(result.names, value=result.f, **_standing(result))
+    return _page(verdict(result), table, *(steps(result) if result.success else ()))
 
 
 def solution(result: Any) -> str:
-    return _page("Solution", _objectives(result), _variables(result.x), _failure(result))
+    parts = (_objectives(result), _variables(result.x), _failure(result), *_judgement(result))
+    return _page("Solution", *parts)
 
 
 def knee(result: Any) -> str:
@@ -45,13 +93,19 @@ def knee(result: Any) -> str:
             f"An edge knee: {result.names[weights.argmin()]} has no weight. "
             "Set min_weight to keep every objective in play."
         )
+    for i in np.flatnonzero(result.binding):
+        price = float(result.prices[i])
+        gain = f": each unit that it gives way lowers the MCF by {price:.3g}" * (0 < price < np.inf)
+        notes.append(f"The limit on {_label(result.names[i])} binds{gain}.")
+    judgement = _judgement(result)
     return _page(
         "No knee: an end of the front"
         if result.at_end
         else f"Knee with MCF {float(result.mcf):.6g}",
         _objectives(result),
         _variables(result.x),
-        *(notes or ["An interior knee: every objective has weight."]),
+        *judgement,
+        *(notes or ["An interior knee: every objective has weight."] * (not judgement)),
         BEST_FOUND if result.starts_disagree else "",
     )
 
@@ -90,7 +144,21 @@ def _failure(result: Any) -> str:
 
 
 def _objectives(result: Any) -> str:
-    return _table(result.names, value=result.f, weight=result.weights)
+    standing = _standing(result._assessment) if result._assessment else {}
+    return _table(result.names, value=result.f, weight=result.weights, **standing)
+
+
+def _standing(result: Any) -> dict[str, Any]:
+    return {"best": result.best, "worst": result.worst, "regret": np.round(result.regret, 3) + 0}
+
+
+def _judgement(result: Any) -> list[str]:
+    known = result._assessment
+    return [verdict(known), *steps(known)] if known and not known.at_end else []
+
+
+def _label(name: str) -> str:
+    return name if name.isprintable() else repr(name)
 
 
 def _ranges(names: Sequence[str], f: np.ndarray) -> str:
@@ -114,7 +182,7 @@ def _numbers(values: Any) -> str:
 
 
 def _table(names: Sequence[str], **columns: Any) -> str:
-    labels = ["objective", *(name if name.isprintable() else repr(name) for name in names)]
+    labels = ["objective", *map(_label, names)]
     rows = [label.ljust(max(map(len, labels))) for label in labels]
     for heading, values in columns.items():
         cells = [heading, *(f"{value:.6g}" for value in np.asarray(values))]

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._numerics.arrays import PyTree, is_key
 from .._numerics.chunks import in_blocks, take_block
 from .._numerics.compile import compile_ahead, compiled
-from .._pareto.payoff import compiled_ranges
+from .._pareto.payoff import compiled_payoff
 from .._results import Knee
 from .knee import best_knee
 from .options import Options
@@ -67,8 +67,9 @@ def _search_block(shared: Any, block: Any, mesh: Mesh, options: Options, normali
         problem, given, floor = shared
         problem = problem.with_row(row)
         if normalize:
+            plain = problem.replace(scale=None, limits=None, limited=())
             problem = problem.replace(
-                scale=compiled_ranges(problem, options.stock, options.restarts)[0]
+                scale=compiled_payoff(plain, options.stock, options.restarts)[0]
             )
         return best_knee(problem, given, floor, options)[0]
 

@@ -14,6 +14,7 @@ from .._pareto import epsilon
 from .._pareto.dominance import is_dominated, mark_dominated
 from .._pareto.payoff import payoff_table
 from .._pareto.ranges import is_at_end, observed_ranges
+from .._pareto.sweep import sample_grid
 from .._results import History, Status
 from .._solver import Minimum, Point, cold_start, make_box, minimize
 from . import plan
@@ -48,9 +49,13 @@ def weighted(
     starts: Array | None,
     floor: Array,
     options: Options,
+    within: Array | None,
     seeded: Screen | None = None,
 ) -> tuple[Candidates, Array]:
-    """The candidates, and the objectives' ranges as far as they were seen."""
+    """The candidates, and the objectives' ranges as far as they were seen.
+
+    `within` holds rows of weights that meet any limits.
+    """
     box = make_box(program)
     if program.q == 2:
         pair, at_end, ranges = balance(program, box, options)
@@ -63,6 +68,8 @@ def weighted(
     else:
         screen = plan.given_screen(program, starts, floor)
         width = len(starts) if seeded is None else width
+    if within is not None:
+        screen = plan.with_rows(screen, to_position(within, floor))
     if seeded is not None:
         screen = plan.with_seeds(screen, cold_start(program, box), seeded)
     search = Search(program, box, screen, width, floor, options)
@@ -99,10 +106,10 @@ def _level(minima: Minimum) -> Candidates:
     return Candidates(weights, value, minima, minima.status, history, jnp.ones(len(f), int), no, no)
 
 
-def under_limits(
-    program: Program, starts: Array | None, floor: Array, options: Options
+def on_bulges(
+    program: Program, starts: Array | None, floor: Array, options: Options, within: Array | None
 ) -> tuple[Candidates, Array]:
-    """Samples the front under limits, and follows each convex piece to its knee.
+    """Samples the front in the ε-constraint form, and follows each convex piece to its knee.
 
     Where the front is convex, its point is a local minimum of the implied weighted sum and has
     that sum's J. So the weighted search, started there in x, stays on the piece.
@@ -110,14 +117,14 @@ def under_limits(
     q = program.q
     table = payoff_table(program, None, options.restarts)
     shares = epsilon.grid(q, 128 if q == 2 else max(int(256 ** (1 / (q - 1))), 2))
-    samples = epsilon.sample_grid(
-        program, table, jnp.asarray(shares, program.dtype), options.restarts
+    samples = sample_grid(
+        program, table, jnp.asarray(shares, program.dtype), "epsilon", options.restarts
     )
     f = samples.f / program.units
     on_front = mark_dominated(f, samples.status) == Status.SUCCESS
     usable = on_front & ~samples.hollow
     known = jnp.concatenate([f, table.f])
-    trusted = jnp.concatenate([on_front, table.rows.minimum.success])
+    trusted = jnp.concatenate([on_front, table.status == Status.SUCCESS])
     ranges = observed_ranges(known, trusted)
 
     if q == 2:
@@ -130,7 +137,7 @@ def under_limits(
     else:
         positions = to_position(jnp.where(usable[:, None], samples.weights, 1), floor)
         seeded = Screen(positions, usable, simplex.nearest_neighbours(shares, 2 * q), samples.point)
-        found, _ = weighted(program, starts, floor, options, seeded)
+        found, _ = weighted(program, starts, floor, options, within, seeded)
 
     reached = found.minimum.rows[:, :q]
     rivals = jnp.concatenate([known, reached]), jnp.concatenate([trusted, found.minimum.success])

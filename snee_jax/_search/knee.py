@@ -1,6 +1,7 @@
 """The compiled search, from a problem to its knees."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -10,16 +11,18 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, take
+from .._numerics.arrays import frozen, put, take
 from .._numerics.compile import compiled
+from .._numerics.control import select
 from .._numerics.precision import precision
 from .._pareto.implicit import shielded
+from .._pareto.implied import as_weighted
 from .._pareto.jacobian import reported_jacobian, reported_mcf
 from .._pareto.smooth import differentiable
 from .._pareto.weighted import from_start
 from .._results import History, Knee, Status
-from .._solver import Minimum, Stock
-from . import candidates
+from .._solver import Best, Minimum, Point, Stock, confirm, make_box
+from . import candidates, limits
 from .derivative import knee_weights
 from .options import Options
 
@@ -29,9 +32,10 @@ def best_knee(
     problem: Traced, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
     program = flatten(problem)
-    found, ranges = _candidates(program, given, floor, options)
+    found, within, ranges = _candidates(program, given, floor, options)
     best = take(found, found.winner())
-    return _finish(program, floor, best, problem.names, options), ranges
+    knee = _finish(program, floor, best, problem.names, options)
+    return _kept_within(program, floor, knee, best, within), ranges
 
 
 @compiled("options")
@@ -39,9 +43,11 @@ def all_knees(
     problem: Traced, given: Array | None, floor: Array, options: Options
 ) -> tuple[Any, ...]:
     program = flatten(problem)
-    found, ranges = _candidates(program, given, floor, options._replace(every_knee=True))
+    found, within, ranges = _candidates(program, given, floor, options._replace(every_knee=True))
     knees = jax.vmap(lambda row: _finish(program, floor, row, problem.names, options))(found)
-    return knees, found.value, found.winner(), ranges
+    best = found.winner()
+    knee = _kept_within(program, floor, take(knees, best), take(found, best), within)
+    return put(knees, best, knee), found.value, best, ranges
 
 
 @compiled("stock")
@@ -66,13 +72,23 @@ def distinct(knees: Knee, value: np.ndarray, best: int, ranges: np.ndarray) -> l
 
 def _candidates(
     program: Program, given: Array | None, floor: Array, options: Options
-) -> tuple[candidates.Candidates, Array]:
+) -> tuple[candidates.Candidates, Best | None, Array]:
+    """Also the least sum at equal weights under any limits, and the objectives' ranges."""
     valid = (floor >= 0) & (floor <= 1 / program.q + 1e-7)
     if given is not None:
         valid &= (given >= 0).all() & (given.sum(1) > 0).all() & jnp.isfinite(given).all()
     program, given, floor = frozen((program.requiring(valid), given, floor))
-    route = candidates.under_limits if options.scalarization == "epsilon" else candidates.weighted
-    return route(program, given, floor, options)
+    route = candidates.on_bulges if options.scalarization == "epsilon" else candidates.weighted
+    if not program.limited:
+        found, ranges = route(program, given, floor, options, None)
+        return found, None, ranges
+
+    solve = functools.partial(limits.solve_within, program, floor, options.restarts)
+    within = solve(jnp.array(True)) if program.q > 2 else None
+    found, ranges = route(program, given, floor, options, within and within.seeds)
+    allowed = jax.vmap(limits.meets, (None, 0))(program, found.minimum).all(1)
+    found = found._replace(value=jnp.where(allowed, found.value, jnp.inf))
+    return found, (within or solve(~allowed[found.winner()])).level, ranges
 
 
 def _finish(
@@ -91,6 +107,12 @@ def _finish(
                 program, floor, weights, row.lanes.best, row.lanes.binding, row.rivals
             )
         knee = _knee_at(program, weights, minimum, names)
+        if program.limited and row.lanes is not None:
+            sample = row.lanes.best
+            prices = limits.wall_prices(
+                program, floor, row.lanes.binding, sample.region.size, sample.minimum.tangent.f
+            )
+            knee = _with_prices(program, knee, prices > 0, prices)
         history = row.history._replace(f=row.history.f * frozen(program.units))
         return dataclasses.replace(
             knee,
@@ -102,6 +124,57 @@ def _finish(
         )
 
     return shielded(report, row.status == Status.SUCCESS, program, floor, row)
+
+
+def _kept_within(
+    program: Program, floor: Array, knee: Knee, row: candidates.Candidates, within: Best | None
+) -> Knee:
+    """`knee`, or the least sum under the limits if it breaks one."""
+    if within is None:
+        return knee
+    breaks = row.minimum.success & ~limits.meets(program, row.minimum).all()
+    needed = breaks & within.minimum.success
+
+    def place(program: Program, point: Point) -> tuple[Any, ...]:
+        smooth = as_weighted(program, limits.limited_form(program), point)
+        return smooth.reported_x(), smooth.reported_f(), *smooth.problem[1:]
+
+    x, f, weights, point = shielded(place, needed, program, within.minimum.point)
+    fixed = frozen(program)
+    free = confirm(fixed, make_box(fixed), frozen(weights), point, needed)
+    is_smooth = free.success & ~free.tangent.jumps.any()
+    at = functools.partial(_knee_at, names=knee.names)
+    found = shielded(at, is_smooth, program, weights, free)
+    status = jnp.where(needed & (weights.min() < floor), Status.INFEASIBLE, within.minimum.status)
+    mcf = weights.max() / weights.min() if program.q == 2 else found.mcf
+    found = dataclasses.replace(
+        found,
+        x=program.unravel(x),
+        f=f,
+        weights=weights,
+        mcf=jnp.where(status == Status.SUCCESS, mcf, jnp.nan),
+        scale=knee.scale,
+        success=status == Status.SUCCESS,
+        _code=status.astype(jnp.int32),
+        _history=jax.tree.map(
+            lambda new, old: jnp.broadcast_to(frozen(new), old.shape),
+            History(weights, mcf, f),
+            knee._history,
+        ),
+        scalarization=knee.scalarization,
+        starts_disagree=within.disagree,
+    )
+    binds = within.minimum.point.y[program.inequalities :][: len(program.limited)] > 0
+    prices = limits.level_prices(program, weights, found.jacobian) if program.q == 2 else jnp.nan
+    return select(breaks, _with_prices(program, found, binds & needed, prices), knee)
+
+
+def _with_prices(program: Program, knee: Knee, binds: Array, log_prices: Any) -> Knee:
+    which = np.array(program.limited)
+    prices = frozen(jnp.where(binds, knee.mcf * log_prices / knee.scale[which], 0))
+    return dataclasses.replace(
+        knee, binding=knee.binding.at[which].set(binds), prices=knee.prices.at[which].set(prices)
+    )
 
 
 def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]) -> Knee:
@@ -124,4 +197,6 @@ def _knee_at(program: Program, weights: Array, minimum: Minimum, names: tuple[st
         names=names,
         at_end=jnp.array(False),
         starts_disagree=jnp.array(False),
+        binding=jnp.zeros(program.q, bool),
+        prices=jnp.zeros_like(frozen(f)),
     )

@@ -1,7 +1,7 @@
 """The MCF near one solution: the log column norms of J, the walls, and their slopes.
 
-A wall is where the active set changes, or another local minimum takes over. The MCF
-jumps there, and knees often lean on one.
+A wall is where the active set changes, a limit is reached, or another local minimum takes over.
+The MCF jumps there, and knees often lean on one.
 """
 
 from typing import NamedTuple
@@ -115,6 +115,8 @@ def _margins(smooth: Smooth) -> Array:
         # A kink without weight has no slope on record, and so makes no wall.
         slack = jnp.where(kinks.widths == 1, point.slope * c[own], kinks.norms(c[own]))
         margins.append(jnp.where(point.active[own], room, slack)[kinks.is_first])
+    if program.limited:
+        margins.append(program.room(piece.objectives(x)))
     return jnp.concatenate(margins)
 
 

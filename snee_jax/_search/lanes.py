@@ -14,6 +14,7 @@ from .._results import Status
 from .._solver import Box, Minimum, Point, blank
 from .descent import Lane, Sample, new_lane, steepness
 from .landscape import Landscape, region, survey, with_jump
+from .limits import meets
 from .screen import LEAST_SHRINK, log_mcf, signature, to_weights
 
 # Steps, as the change that they could make in log MCF:
@@ -23,10 +24,11 @@ _HANDICAP = 1e3
 
 
 def launch(program: Program, box: Box, position: Array, point: Point, running: Array) -> Lane:
-    q, sides = program.q, _sides(program, point)
+    nothing = blank(program, box, point)
+    q, sides = program.q, _sides(program, nothing)
     shapes = [(q,), (q, q), sides.shape, (*sides.shape, q)]
     flat = Landscape(*(jnp.zeros(shape, position.dtype) for shape in shapes))
-    sample = Sample(position, position[0], sides, flat, blank(program, box, point))
+    sample = Sample(position, position[0], sides, flat, nothing)
     return new_lane(sample, position, running)
 
 
@@ -40,7 +42,7 @@ def describe(program: Program, floor: Array, position: Array, minimum: Minimum) 
         slopes=jnp.nan_to_num(around.slopes * shrink, posinf=0, neginf=0),
         margins=around.margins / jnp.maximum(shrink, LEAST_SHRINK),
     )
-    return Sample(position, log_mcf(minimum), _sides(program, minimum.point), around, minimum)
+    return Sample(position, log_mcf(program, minimum), _sides(program, minimum), around, minimum)
 
 
 def facing(sample: Sample, floor: Array, rival: Array) -> Landscape:
@@ -79,8 +81,11 @@ def economize(lane: Lane, rough: Array, convex: Array) -> tuple[Lane, Array]:
     return select(near, again, lane._replace(running=running)), rough & ~near
 
 
-def _sides(program: Program, point: Point) -> Array:
-    return jnp.pad(region(program, point), (0, 1))
+def _sides(program: Program, minimum: Minimum) -> Array:
+    sides = region(program, minimum.point)
+    if program.limited:
+        sides = jnp.concatenate([sides, meets(program, minimum).astype(sides.dtype)])
+    return jnp.pad(sides, (0, 1))
 
 
 def is_redundant(lanes: Lane, best_only: bool) -> Array:

@@ -23,7 +23,7 @@ def default_width(program: Program, every_knee: bool) -> int:
 
 
 def _is_walled(program: Program) -> bool:
-    return bool(program.inequalities or program.bounded or program.kinks.size)
+    return bool(program.inequalities or program.bounded or program.kinks.size or program.limited)
 
 
 def default_screen(program: Program, width: int) -> Screen:
@@ -54,6 +54,16 @@ def given_screen(program: Program, starts: Array, floor: Array) -> Screen:
     )
     alone = np.arange(count + q)[:, None]
     return Screen(rows, alone[:, 0] < count, alone)
+
+
+def with_rows(screen: Screen, positions: Array) -> Screen:
+    count, columns = screen.neighbours.shape
+    alone = np.tile(count + np.arange(len(positions))[:, None], columns)
+    return Screen(
+        jnp.concatenate([screen.positions, positions]),
+        jnp.concatenate([screen.eligible, np.ones(len(positions), bool)]),
+        np.concatenate([screen.neighbours, alone]),
+    )
 
 
 def with_seeds(screen: Screen, start: Point, seeded: Screen) -> Screen:

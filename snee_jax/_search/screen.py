@@ -13,6 +13,7 @@ from .._numerics.control import select
 from .._pareto.jacobian import column_norms, has_finite_mcf
 from .._solver import Minimum, Point
 from .landscape import region
+from .limits import meets
 
 LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a point
 
@@ -37,7 +38,9 @@ class Seen(NamedTuple):
 
 def observe(program: Program, minimum: Minimum, start: Point) -> Seen:
     kept = minimum._replace(point=select(minimum.success, minimum.point, start))
-    return Seen(log_mcf(minimum), signature(region(program, minimum.point)), kept.without_tangent())
+    return Seen(
+        log_mcf(program, minimum), signature(region(program, minimum.point)), kept.without_tangent()
+    )
 
 
 def to_weights(position: Array, floor: Array) -> Array:
@@ -51,10 +54,13 @@ def to_position(weights: Array, floor: Array) -> Array:
     return jnp.where(total > 0, above / total, 1 / weights.shape[1])
 
 
-def log_mcf(minimum: Minimum) -> Array:
+def log_mcf(program: Program, minimum: Minimum) -> Array:
     norms = column_norms(minimum.tangent.f)
     value = jnp.log(norms.max() / norms.min())
-    return jnp.where(has_finite_mcf(minimum) & (value >= 0), value, jnp.inf)
+    usable = has_finite_mcf(minimum) & (value >= 0)
+    if program.limited:
+        usable &= meets(program, minimum).all()
+    return jnp.where(usable, value, jnp.inf)
 
 
 def signature(sides: Array) -> Array:

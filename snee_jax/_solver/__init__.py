@@ -2,12 +2,12 @@
 
 from .convexity import SMALL, Convexity, convexity
 from .kkt import Response, kkt_solver
-from .minimize import Minimum, blank, minimize
+from .minimize import Minimum, blank, confirm, minimize
 from .newton import Effort
 from .point import Box, Point, cold_start, make_box
 from .quadratic import indefiniteness, linearize, measure
-from .restarts import Best, beats, best_minimum, best_start, differ, merge, no_best, replaces
-from .starts import spread_start, spread_starts
+from .restarts import Best, beats, best_minimum, differ, merge, no_best, replaces
+from .starts import spread_start
 from .stock import Stock
 
 __all__ = [
@@ -22,9 +22,9 @@ __all__ = [
     "Stock",
     "beats",
     "best_minimum",
-    "best_start",
     "blank",
     "cold_start",
+    "confirm",
     "convexity",
     "differ",
     "indefiniteness",
@@ -37,5 +37,4 @@ __all__ = [
     "no_best",
     "replaces",
     "spread_start",
-    "spread_starts",
 ]

@@ -87,6 +87,13 @@ def blank(program: Program, box: Box, point: Point) -> Minimum:
     )
 
 
+def confirm(program: Program, box: Box, weights: Array, point: Point, needed: Array) -> Minimum:
+    """By Newton's method alone, for a point that is known to be stationary."""
+    point, state = ActiveSetNewton(program, box, True).run(point, weights, needed=needed)
+    status = jnp.where(state.converged, Status.SUCCESS, Status.NOT_CONVERGED).astype(jnp.int32)
+    return Minimum(point, state.rows, state.tangent, status, state.value_error, ~needed)
+
+
 def minimize(
     program: Program,
     box: Box,

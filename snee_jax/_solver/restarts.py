@@ -72,12 +72,13 @@ def best_minimum(
     restarts: Array,
     stock: Stock | None,
     needed: Array,
+    skip: Array | int = 0,
 ) -> Best:
-    """Ties, and the status of a failure, go to `first`."""
+    """Ties, and the status of a failure, go to `first`. `skip` spread starts are left out."""
 
     def attempt(carry: tuple[Array, Best]) -> tuple[Array, Best]:
         index, best = carry
-        start = select(index < 0, first, spread_start(program, box, index))
+        start = select(index < 0, first, spread_start(program, box, skip + index))
         new = minimize(
             program,
             box,
@@ -92,10 +93,3 @@ def best_minimum(
 
     start = (jnp.array(-1), no_best(program, box, first))
     return loop(lambda carry: needed & (carry[0] < restarts), attempt, start, needed)[1]
-
-
-def best_start(minima: Minimum, values: Array) -> Array:
-    """The successful solve of least value. Ties, and the status of a failure, go to the first."""
-    values = jnp.where(minima.success, values, jnp.inf)
-    noise = precision(values.dtype).roundoff * jnp.abs(values.min())
-    return jnp.argmax(values <= values.min() + noise)

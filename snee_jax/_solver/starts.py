@@ -1,8 +1,6 @@
 """Starts in x, spread over the box."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._model.program import Program
@@ -32,10 +30,3 @@ def spread_x(program: Program, box: Box, index: Array) -> Array:
 
 def spread_start(program: Program, box: Box, index: Array) -> Point:
     return cold_start(program, box, spread_x(program, box, index))
-
-
-def spread_starts(program: Program, box: Box, count: int, turn: Array | int = 0) -> Point:
-    """`x0` and others. Each `turn` gives new ones."""
-    indices = turn * (count - 1) + np.arange(count - 1)
-    xs = jax.vmap(lambda index: spread_x(program, box, index))(indices)
-    return jax.vmap(lambda x: cold_start(program, box, x))(jnp.vstack([program.x0, xs]))

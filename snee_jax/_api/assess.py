@@ -1,0 +1,96 @@
+"""Whether a knee deserves the name."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.problem import Problem, describe, traced, with_leaves
+from .._numerics.arrays import is_traced
+from .._numerics.compile import own_promotion
+from .._pareto.payoff import Payoff, compiled_payoff
+from .._pareto.regret import regret_and_bend
+from .._results import Assessment, Knee, Solution, Status
+from .._results.types import exchange_rates
+from .._solver import Stock
+from .cautions import warn_of_failures
+from .running import run
+
+Result = TypeVar("Result", Knee, Solution)
+
+
+def assess(problem: Problem, result: Knee | Solution) -> Assessment:
+    """Sets a point beside the best and the worst that the front offers, and judges its bend.
+
+    Printed, it also says what a step away buys and costs. It needs the payoff table, which a
+    problem straight from `normalize` has already.
+    """
+    describe(problem)
+    if not isinstance(result, Knee | Solution):
+        raise TypeError(f"`result` must be a `Knee` or a `Solution`, not {type(result).__name__}.")
+    if result.names != problem.names:
+        raise ValueError(f"`result` is of another problem, with the objectives {result.names}.")
+    if np.ndim(result.success):
+        raise ValueError("`result` is a batch. Use `jax.vmap` over `assess`.")
+    if not is_traced(result.success) and not result.success:
+        raise ValueError(f"`result` must be a success. Its status is {result.status}")
+    assessment = _assessment(problem, result, *corners(problem))
+    warn_of_failures(problem, assessment, "The search for the front's corners")
+    return assessment
+
+
+def payoff(problem: Problem, stock: Stock | None, restarts: int | None) -> tuple[Any, Payoff]:
+    """One compiled program serves the problem with and without its `scale`."""
+    return run(compiled_payoff, traced(with_leaves(problem, scale=None)), stock, restarts)
+
+
+@own_promotion
+def user_corners(problem: Problem, table: Payoff) -> tuple[Any, Any]:
+    """The table's `f` and `farthest`, with the user's signs."""
+    signs = np.where(np.isin(problem.names, problem.maximize), -1, 1).astype(table.f.dtype)
+    xp: Any = jnp if is_traced(table) else np
+    # An objective that does not conflict with the others is its best throughout.
+    rows = (
+        xp.where(table.has_range, part, table.f.diagonal()) for part in (table.f, table.farthest)
+    )
+    return tuple(part * signs for part in rows)
+
+
+def corners(problem: Problem, restarts: int | None = None) -> tuple[Any, Any, Any]:
+    """Those, and the status of the solves behind them."""
+    if problem._corners is not None:
+        return *problem._corners, np.int32(Status.SUCCESS)
+    table = payoff(problem, None, restarts)[1]
+    table = table if is_traced(table) else jax.device_get(table)
+    return *user_corners(problem, table), table.status.max()
+
+
+def judged(problem: Problem, result: Result, known: tuple[Any, ...] | None = None) -> Result:
+    """`result`, which prints its assessment if that costs no solve."""
+    known = known or problem._corners
+    if known and not is_traced(result, known) and result.success:
+        vars(result)["_assessment"] = _assessment(problem, result, *known[:2], np.int32(0))
+    return result
+
+
+@own_promotion
+def _assessment(problem: Problem, result: Any, own: Any, farthest: Any, status: Any) -> Assessment:
+    xp: Any = jnp if is_traced(result, own, problem.scale) else np
+    f, status = xp.asarray(result.f), xp.where(result.success, status, result._code)
+    solved, scale = status == Status.SUCCESS, 1 if problem.scale is None else problem.scale
+    numbers = (own.diagonal(), farthest.diagonal(), *regret_and_bend(f, own, farthest))
+    best, worst, regret, bend = (xp.where(solved, value, xp.nan) for value in numbers)
+    return Assessment(
+        f=f,
+        best=best,
+        worst=worst,
+        regret=regret,
+        bend=bend,
+        exchange_rates=exchange_rates(result.weights, getattr(result, "scale", scale)),
+        at_end=xp.asarray(getattr(result, "at_end", False)),
+        at_corner=xp.asarray(getattr(result, "at_corner", False)),
+        success=solved,
+        _code=status,
+        names=problem.names,
+    )

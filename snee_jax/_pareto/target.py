@@ -1,0 +1,99 @@
+"""The point of the front whose largest shortfall from a target is least (Wierzbicki 1980)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.forms import toward_target
+from .._model.program import Program, flatten
+from .._model.traced import Traced
+from .._numerics.arrays import frozen, take
+from .._numerics.compile import compiled
+from .._numerics.control import select
+from .._numerics.precision import precision
+from .._results import Solution
+from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
+from .implicit import shielded
+from .implied import as_weighted
+from .ties import RUNGS, moving_like, settle
+from .weighted import to_solution
+
+
+@compiled("restarts")
+def compiled_solve_target(
+    problem: Traced, target: Array, restarts: int | None
+) -> tuple[Solution, Array]:
+    """Also whether the starts disagreed, and only one reached the best."""
+    program = flatten(problem)
+    target, ones = target / program.units, jnp.ones_like(program.units)
+    fixed = frozen(toward_target(program, target, ones, 0).program)
+    box = make_box(fixed)
+    shape, start = convexity(fixed, box, restarts), cold_start(fixed, box)
+
+    # Without a trace; with a falling one if there may be a tie to break; and without it again.
+    traces = precision(program.dtype).loose ** (np.arange(1, RUNGS + 1) / RUNGS)
+    traces = np.pad(traces, 1).astype(program.dtype)
+    weights = jnp.column_stack([traces[:, None] * ones, jnp.ones_like(traces)])
+
+    def stage(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], Best]:
+        point, needed = carry
+        needed &= shape.convex | (index == 0) | (index >= RUNGS)
+        count = jnp.select([index == 0, (index == RUNGS) & ~shape.convex], [shape.restarts] * 2)
+        best = best_minimum(fixed, box, weights[index], point, count, None, needed)
+        found = best.minimum.without_tangent()
+        slack = (found.point.y[fixed.peak_rows][-program.q :] == 0).any()
+        tied = found.success & (slack | found.maybe_tied)
+        carry = select(found.success, found.point, point), jnp.where(index == 0, tied, carry[1])
+        return carry, best._replace(minimum=found)
+
+    _, stages = jax.lax.scan(stage, (start, jnp.array(True)), jnp.arange(len(traces)))
+    known, tilted, exact = (take(stages.minimum, index) for index in (0, -2, -1))
+    row = settle(weights[0], weights[-2], jnp.append(ones, 1), known, tilted, exact)
+
+    def report(program: Program, target: Array, trace: Array, minimum: Minimum) -> Solution:
+        form = toward_target(program, target, jnp.ones_like(target), trace)
+        return to_solution(as_weighted(program, form, minimum.point), minimum, problem.names)
+
+    value = report(*frozen((program, target)), 0 * ones[0], row.minimum)
+    twin = shielded(
+        report,
+        row.minimum.success,
+        program,
+        target,
+        row.twin_weights[0],
+        row.minimum._replace(point=row.twin),
+    )
+    parts = {
+        name: jax.tree.map(moving_like, getattr(value, name), getattr(twin, name))
+        for name in ("x", "f", "weights", "multipliers")
+    }
+    return dataclasses.replace(value, **parts), stages.disagree[0] & (stages.hits[0] == 1)
+
+
+def lattice_size(q: int, divisions: int) -> int:
+    steps = -(-divisions // 2)
+    return divisions + 1 if q == 2 else (steps + 1) ** q - steps**q
+
+
+def lattice(q: int, divisions: int) -> np.ndarray:
+    """Targets as shares of the ranges, in an order that snakes.
+
+    They are evenly spaced on the faces of the unit cube that meet at the ideal point. Seen along
+    the diagonal those cover the whole cube, of which the simplex covers only a part.
+    """
+    if q == 2:
+        return (np.linspace(-1, 1, divisions + 1)[:, None] * [-1, 1]).clip(min=0)
+    steps = -(-divisions // 2)
+    faces = []
+    for zero in range(q):  # the first entry that is zero
+        rows = np.zeros((1, 0), int)
+        for axis in range(q):
+            values = np.arange(axis < zero, 1 if axis == zero else steps + 1)
+            turned = np.arange(len(rows))[:, None] % 2
+            column = np.where(turned, values[::-1], values).ravel()
+            rows = np.column_stack([rows.repeat(len(values), 0), column])
+        faces.append(rows)
+    return np.concatenate(faces) / steps

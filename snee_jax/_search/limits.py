@@ -1,0 +1,90 @@
+"""Limits on the knee.
+
+The search treats them as walls. Minimising a weighted sum under them gives weights that meet them,
+from which it can start, however few those are. With two objectives, or where no weights with a
+finite MCF meet them, that minimum at equal weights is the knee itself.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.forms import Form, under_limits
+from .._model.program import Program
+from .._numerics import simplex
+from .._numerics.arrays import take
+from .._numerics.control import select
+from .._numerics.linalg import norm
+from .._numerics.precision import precision
+from .._pareto.implied import as_weighted
+from .._results import Status
+from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
+from .descent import Binding
+
+_SEEDS = 16
+_INWARDS = 0.05  # keeps the seeds' own weights off zero, where a solve may have a tie
+
+
+class Within(NamedTuple):
+    level: Best  # under the limits, at equal weights
+    seeds: Array  # rows of weights that meet the limits
+
+
+def limited_form(program: Program, weights: Array | None = None) -> Form:
+    level = jnp.full(program.q, 1 / program.q, program.dtype)
+    weights = level if weights is None else weights
+    return under_limits(program, weights, program.limited, program.limits)
+
+
+def meets(program: Program, minimum: Minimum) -> Array:
+    """For each limit, to the solve's accuracy."""
+    tolerance = precision(program.dtype)
+    error = minimum.error + tolerance.roundoff * jnp.abs(program.limits)
+    return program.room(minimum.f) >= -error
+
+
+def solve_within(program: Program, floor: Array, restarts: int | None, needed: Array) -> Within:
+    q, limited = program.q, limited_form(program).program
+    box = make_box(limited)
+    rows = simplex.screen(q, _SEEDS)[: 1 if q == 2 else None] * (1 - _INWARDS) + _INWARDS / q
+    rows = floor + (1 - q * floor) * rows.astype(program.dtype)
+    counts = jnp.zeros(len(rows), int).at[0].set(convexity(limited, box, restarts).restarts)
+
+    def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[object, Best]:
+        best = best_minimum(limited, box, row[0], carry[0], row[1], None, carry[1])
+        found = best.minimum.without_tangent()
+        feasible = carry[1] & (found.status != Status.INFEASIBLE)
+        return (select(found.success, found.point, carry[0]), feasible), best._replace(
+            minimum=found
+        )
+
+    _, found = jax.lax.scan(solve, (cold_start(limited, box), needed), (rows, counts))
+
+    def implied(weights: Array, minimum: Minimum) -> Array:
+        smooth = as_weighted(program, limited_form(program, weights), minimum.point)
+        return jnp.where(minimum.success, smooth.problem.weights, weights)
+
+    return Within(take(found, 0), jax.vmap(implied)(rows, found.minimum))
+
+
+def wall_prices(
+    program: Program, floor: Array, binding: Binding, walls: int, jacobian: Array
+) -> Array:
+    """How fast log MCF falls as each limit loosens, from the multipliers of the last step."""
+    q, count = program.q, len(program.limited)
+    own = binding.walls == (walls - 1 - count + np.arange(count))[:, None]
+    rows = jacobian[np.array(program.limited)]
+    slopes = norm(rows - rows.mean(1, keepdims=True)) * (1 - q * floor)
+    multipliers = (own * binding.multipliers[3 * q :]).sum(1)
+    return jnp.where(multipliers > 0, multipliers / slopes, 0)
+
+
+def level_prices(program: Program, weights: Array, jacobian: Array) -> Array:
+    """The same with two objectives, where MCF = λ₁/λ₂ or its inverse. J is NaN on a straight
+    piece, where the weights stay."""
+    which = np.array(program.limited)
+    slopes = jnp.abs(jacobian[which, which] - jacobian[which, 1 - which])
+    return jnp.nan_to_num(1 / (weights.prod() * slopes), posinf=jnp.inf)
