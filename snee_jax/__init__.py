@@ -5,6 +5,7 @@ from types import ModuleType
 
 from . import _pickles, problems  # noqa: F401
 from ._api.assess import assess
+from ._api.enable_cache import enable_cache
 from ._api.find_knee import find_knee, find_knees
 from ._api.find_knee_batch import find_knee_batch
 from ._api.normalize import normalize
@@ -44,6 +45,7 @@ __all__ = [
     "Status",
     "SubFront",
     "assess",
+    "enable_cache",
     "explore",
     "find_knee",
     "find_knee_batch",

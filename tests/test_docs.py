@@ -42,6 +42,8 @@ def test_the_commands_shown_parse():
         "knee",
         "front",
         "subfront",
+        "target",
+        "explore",
     }
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from .. import problems
 from .._api.arguments import read_levels
 from .._api.assess import assess
+from .._api.enable_cache import enable_cache
 from .._api.find_knee import find_knee, find_knees
 from .._api.normalize import normalize
 from .._api.pareto_front import pareto_front
@@ -24,7 +25,6 @@ from .._api.solve_target import solve_target
 from .._api.subfront import subfront
 from .._explore import even_front, explore, require_plotly
 from .._model.problem import Problem, traced
-from .._model.program import flatten
 from .._results import Knee
 from .._results.files import check_writable, write_whole
 from . import arguments, output
@@ -190,24 +190,19 @@ def _picture(problem: Problem, result: Any, knee: Knee | None, options: Namespac
 
 def _configure_jax(cache: bool) -> None:
     jax.config.update("jax_enable_x64", True)
-    if not cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    elif not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snee-jax")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # without a cache the command is only slower
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # JAX's own cache would still trace every program, and has no bound on its size.
+    jax.config.update("jax_enable_compilation_cache", False)
+    if cache:
+        with contextlib.suppress(OSError, RuntimeError):  # without it the command is only slower
+            enable_cache(os.environ.get("JAX_COMPILATION_CACHE_DIR") or None)
 
 
 def _is_small(problem: Problem, options: Namespace) -> bool:
     """Whether optimising the machine code would take longer than running it."""
-    program = jax.eval_shape(flatten, traced(problem))
-    numbers = program.n**2 + sum(leaf.size for leaf in jax.tree.leaves(program.data))
+    model = traced(problem)
+    numbers = model.n**2 + sum(leaf.size for leaf in jax.tree.leaves((model.constants, model.args)))
     one_search = options.command == "knee" and options.scalarization == "weighted"
-    return one_search and program.q <= 5 and numbers <= 2_000
+    return one_search and len(model.names) <= 5 and numbers <= 2_000
 
 
 @contextlib.contextmanager
@@ -217,7 +212,7 @@ def _announcing() -> Iterator[None]:
 
     def listen(event: str, *_: Any, **__: Any) -> None:
         nonlocal announced
-        if event.startswith("/jax/core/compile/") and not announced:
+        if event.endswith("backend_compile_duration") and not announced:
             announced = True
             _say("compiling, which takes a few seconds")
 

@@ -1,9 +1,11 @@
 """Finds the problem that the command line names."""
 
 import ast
-import runpy
+import codecs
+import linecache
 import sys
 import traceback
+import types
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,7 @@ def load(spec: str, options: list[str]) -> Problem:
         raise ValueError(f"There is no file {str(path)!r}.")
 
     sys.path.insert(0, str(path.resolve().parent))
-    defined = runpy.run_path(str(path), run_name="snee_problem")
+    defined = _run_file(path)
     found = {key: value for key, value in defined.items() if isinstance(value, Problem)}
     if name is None:
         if "problem" in found or len(found) == 1:
@@ -36,6 +38,20 @@ def load(spec: str, options: list[str]) -> Problem:
     if not isinstance(problem, Problem):
         raise TypeError(f"{spec} is a {type(problem).__name__}, not a `Problem`.")
     return problem
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    """Python itself cannot read UTF-16, which PowerShell and Notepad may write."""
+    source: Any = path.read_bytes()
+    if source.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        source = source.decode("utf-16")
+        linecache.cache[str(path)] = (len(source), None, source.splitlines(True), str(path))
+    elif b"\0" in source:
+        raise ValueError(f"{path} is not text in UTF-8. Save it in that encoding.")
+    module = sys.modules["snee_problem"] = types.ModuleType("snee_problem")
+    module.__file__ = str(path)
+    exec(compile(source, str(path), "exec"), vars(module))
+    return vars(module)
 
 
 def locate(error: BaseException, spec: str) -> str | None:
@@ -54,9 +70,9 @@ def locate(error: BaseException, spec: str) -> str | None:
 
 def _split(spec: str) -> tuple[Path | None, str | None]:
     head, _, name = spec.rpartition(":")
-    if head.endswith(".py"):
+    if head.lower().endswith(".py"):
         return Path(head), name or None
-    return (Path(spec) if spec.endswith(".py") or "/" in spec else None), None
+    return (Path(spec) if spec.lower().endswith(".py") or "/" in spec else None), None
 
 
 def _option(text: str) -> tuple[str, Any]:

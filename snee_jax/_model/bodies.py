@@ -11,7 +11,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.sharding import NamedSharding
 
 from .._numerics.arrays import as_bytes, is_traced
-from .graph import Graph, abstract, bind
+from .._numerics.jaxprs import abstract, bind, opened
+from .graph import Graph
 from .rules import TURNED
 
 Lift = Callable[[Any], tuple[Graph, list[Any]]]
@@ -83,7 +84,3 @@ def has_mesh(jaxpr: Any) -> bool:
 
 def digest(value: Any) -> Hashable:
     return object() if is_traced(value) else hashlib.sha256(as_bytes(value)).digest()
-
-
-def opened(jaxpr: Any) -> Any:
-    return getattr(jaxpr, "jaxpr", jaxpr)

@@ -18,8 +18,7 @@ from scipy import sparse
 
 from .._numerics.arrays import is_key, is_traced
 from .._numerics.compile import own_promotion
-from .bodies import opened
-from .graph import abstract, bind
+from .._numerics.jaxprs import abstract, bind, opened, scan_counts
 from .paths import MAX_ENTRIES
 
 _MAX_WORK = 100 * MAX_ENTRIES  # of one product of patterns
@@ -268,10 +267,7 @@ class Dependence:
         return Value(shape, _union(map(through, np.flatnonzero(kernel.nonzero))))
 
     def _scan(self, params: Any, operands: list[Value], shapes: list[Any]) -> list[Value]:
-        if "ft_in" in params:  # JAX 0.12
-            first, last, _ = np.cumsum([len(part) for part in params["ft_in"].unpack()])
-        else:
-            first, last = params["num_consts"], params["num_consts"] + params["num_carry"]
+        first, last = np.cumsum(scan_counts(params))
         carry, steps, order = (
             operands[first:last],
             [],

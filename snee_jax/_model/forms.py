@@ -10,7 +10,7 @@ from jax import Array
 from .._numerics.arrays import PyTree
 from . import paths
 from .pieces import Groups, Layout, Piece
-from .program import Program
+from .program import Keyed, Program
 
 
 class Form(NamedTuple):
@@ -27,7 +27,9 @@ def under_limits(program: Program, weights: Array, which: Sequence[int], limits:
         rows = inner(data[0], x, piece)
         return jnp.concatenate([rows[:end], rows[held] - data[1], rows[end:]])
 
-    limited = _grown(program, limits, len(held)).replace(function=function)
+    limited = _grown(program, limits, len(held)).replace(
+        function=Keyed((inner, tuple(which)), function)
+    )
     return Form(limited, weights, jnp.eye(program.q, dtype=program.dtype)[held])
 
 
@@ -50,7 +52,7 @@ def toward_target(program: Program, target: Array, units: Array, trace: Array | 
     if program.sparsity is not None:
         program = program.replace(sparsity=program.sparsity.with_column())
     aiming = _grown(program, jnp.stack([target, units]), q).replace(
-        function=function,
+        function=Keyed((inner, "target"), function),
         x0=jnp.append(program.x0, 0),
         lower=jnp.append(program.lower, -np.inf),
         upper=jnp.append(program.upper, np.inf),

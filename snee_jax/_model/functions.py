@@ -10,7 +10,8 @@ from jax import Array
 
 from .._numerics.arrays import PyTree, as_bytes, is_traced
 from .._numerics.compile import own_promotion
-from .graph import Graph, abstract
+from .._numerics.jaxprs import abstract
+from .graph import Graph
 from .inputs import on_device
 from .tracing import lift
 

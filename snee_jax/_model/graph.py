@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
-from jax.extend.core import Primitive
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -62,6 +61,11 @@ class Graph:
         return values
 
     @property
+    def structure(self) -> Hashable:
+        """All that its computation depends on, besides the data."""
+        return self.analyses[intern]
+
+    @property
     def size(self) -> int:
         """The number of values that it returns."""
         return sum(self.types[slot].size for slot in self.outputs)
@@ -91,6 +95,7 @@ _LIVE: "weakref.WeakValueDictionary[Hashable, Graph]" = weakref.WeakValueDiction
 
 
 def intern(structure: Hashable, graph: Graph) -> Graph:
+    graph.analyses[intern] = structure
     return _LIVE.setdefault(structure, graph)
 
 
@@ -104,13 +109,3 @@ def per_graph(analyse: F) -> F:
         return graph.analyses[key]
 
     return cast(F, cached)
-
-
-def abstract(value: Any) -> jax.ShapeDtypeStruct:
-    """The type of an abstract value, without its sharding."""
-    return jax.ShapeDtypeStruct(value.shape, value.dtype, weak_type=value.weak_type)
-
-
-def bind(primitive: Primitive, /, *operands: Any, **params: Any) -> Sequence[Any]:
-    results = primitive.bind(*operands, **primitive.get_bind_params(params))
-    return results if primitive.multiple_results else [results]

@@ -1,7 +1,7 @@
 """The problem as the numerics see it: flat vectors, scaled objectives, all data explicit."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, cast
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._numerics.arrays import PyTree, positive_or, static_field
+from .._numerics.arrays import PyTree, positive_or, shapes, static_field
 from .._numerics.precision import precision
 from .._results import Status
 from . import paths
@@ -18,6 +18,17 @@ from .pieces import Groups, Layout, Piece, in_order
 from .roughness import has_relu_layer
 from .sparsity import Sparsity
 from .traced import Traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Keyed:
+    """A closure that equals any other of its key, so that they share a compiled solver."""
+
+    key: Hashable
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
 
 
 @jax.tree_util.register_dataclass
@@ -40,8 +51,8 @@ class Program:
     watch: Array | None
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
-    function: Callable[[PyTree, Array, Piece | None], Array] = static_field()
-    unravel: Callable[[Array], PyTree] = static_field()
+    function: Keyed = static_field()  # from the data, x and the piece to the rows
+    unravel: Keyed = static_field()
     inequalities: int = static_field()
     equalities: int = static_field()
     kinks: Groups = static_field()
@@ -215,12 +226,12 @@ def flatten(problem: Traced) -> Program:
         watch=problem.watch,
         sparsity=problem.sparsity,
         piece=layout.natural(dtype) if layout.rows else None,
-        function=function,
+        function=Keyed((graphs, problem.follows_kinks), function),
         kinks=layout.kinks,
         peaks=layout.peaks,
         first_peak=graphs[1].size,
         rough=bool(problem.rough),
-        unravel=lambda x: unravel(x[:n]),
+        unravel=Keyed(shapes(problem.x0), lambda x: unravel(x[:n])),
         inequalities=graphs[1].size + layout.peaks.size,
         equalities=graphs[2].size,
         bounded=bool(jax.tree.leaves(problem.bounds)),

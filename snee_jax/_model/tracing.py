@@ -17,8 +17,9 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from .._numerics.arrays import is_traced
 from .._numerics.compile import own_promotion
-from .bodies import bind_sealed, digest, has_mesh, opened, seal
-from .graph import Graph, Step, abstract, bind, intern
+from .._numerics.jaxprs import abstract, bind, opened
+from .bodies import bind_sealed, digest, has_mesh, seal
+from .graph import Graph, Step, intern
 from .rules import TURNED, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.

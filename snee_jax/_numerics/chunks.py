@@ -18,6 +18,8 @@ def walk(step: Callable[[T, Any], tuple[T, PyTree]], start: T, rows: PyTree, wid
 
     `step(carry, row)` is traced once, and every run begins with `start`.
     """
+    if width == 1:
+        return jax.lax.scan(step, start, rows)[1]
     count = len(jax.tree.leaves(rows)[0])
     length = -(-count // width)
     width = -(-count // length)

@@ -9,16 +9,22 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from .arrays import flatten_tree
+from .arrays import flatten_tree, is_traced
+from .disk import through_cache
 from .meshes import call_unsharded
+from .stages import Run, staged
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # A search takes some 40 MB and 400 memory maps, of which Linux allows a process 65,530.
 MAX_PROGRAMS = 64
+_SMALL = 2_000  # numbers of data: so few that the parts around the solver need no optimising
 
-# On the solvers' nested loops this pass takes a quarter of the compile time, and gains nothing.
-_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+# On the solvers' nested loops these passes take half of the compile time, and gain nothing.
+_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 # XLA refuses an option that it does not know, so these are kept to the versions that have them.
 if jax.__version_info__ < (0, 11):
     # The older CPU code generator compiles these programs in little more than half the time.
@@ -58,10 +64,10 @@ def compiled(*static: str) -> Callable[[F], F]:
         def call(*args: Any) -> Any:
             program, leaves = _prepare(function, args)
             if not (jax.debug_nans.value or jax.debug_infs.value):
-                return program(*leaves)
+                return program(leaves)
             # The solvers use NaN and infinity as values, and report a failure by its status.
             with jax.debug_nans(False), jax.debug_infs(False):
-                return program(*leaves)
+                return program(leaves)
 
         return cast(F, call)
 
@@ -74,22 +80,22 @@ def compile_ahead(function: Any, *args: Any) -> Callable[..., Any]:
     JAX's settings belong to a thread, and would make another one trace a program of its own.
     """
     program, leaves = _prepare(function.__wrapped__, args)
-    executable, x64 = program.lower(*leaves).compile(), jax.enable_x64.value
+    run = program.staged(leaves) or program.outermost.lower(*leaves).compile()
+    x64 = jax.enable_x64.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
-            return executable(*_prepare(function.__wrapped__, args)[1])
+            return run(*_prepare(function.__wrapped__, args)[1])
 
     return call
 
 
-def _prepare(function: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+def _prepare(function: Any, args: tuple[Any, ...]) -> tuple["_Program", list[Any]]:
     is_static = function.is_static
     leaves, structure = flatten_tree(
         [_Static(arg) if static else arg for static, arg in zip(is_static, args, strict=True)]
     )
-    outermost, nested = _jitted(function, structure, tuple(map(np.shape, leaves)))
-    return outermost if is_eager() else nested, leaves
+    return _program(function, structure, tuple(map(np.shape, leaves))), leaves
 
 
 @jax.tree_util.register_static
@@ -97,18 +103,70 @@ class _Static(NamedTuple):
     value: Any
 
 
-@functools.lru_cache(MAX_PROGRAMS)
-def _jitted(function: Any, structure: Any, _shapes: Any) -> tuple[Any, Any]:
-    """JAX frees a program along with the function that it was compiled from: here, `flat`."""
+class _Program:
+    """JAX frees what it compiled along with the function that it came from: here, `flat`."""
 
-    def unflattened(*leaves: Any) -> Any:
-        args = structure.unflatten(leaves)
-        return function(*(arg.value if isinstance(arg, _Static) else arg for arg in args))
+    def __init__(self, function: Any, structure: Any, shapes: Any) -> None:
+        def unflattened(*leaves: Any) -> Any:
+            args = structure.unflatten(leaves)
+            return function(*(arg.value if isinstance(arg, _Static) else arg for arg in args))
 
-    @own_promotion
-    def flat(*leaves: Any) -> Any:
-        return call_unsharded(unflattened, *leaves)
+        @own_promotion
+        def flat(*leaves: Any) -> Any:
+            return call_unsharded(unflattened, *leaves)
 
-    flat.__name__ = function.__name__
-    # Only the outermost `jit` may have options.
-    return jax.jit(flat, compiler_options=_OPTIONS), jax.jit(flat)
+        flat.__name__ = function.__name__
+        self.flat, self.key = flat, (function.__name__, structure, shapes)
+        # Only the outermost `jit` may have options.
+        self.outermost, self.nested = jax.jit(flat, compiler_options=_OPTIONS), jax.jit(flat)
+        self.runs: dict[Any, Callable[..., Any]] = {}
+
+    def __call__(self, leaves: list[Any]) -> Any:
+        if not is_eager():
+            return self.nested(*map(_unfoldable, leaves))
+        return (self.staged(leaves) or self.outermost)(*leaves)
+
+    def staged(self, leaves: list[Any]) -> Callable[..., Any] | None:
+        """None if the arrays or the settings ask for a placement of their own."""
+        placed = jax.default_device.value or not jax.sharding.get_abstract_mesh().empty
+        if placed or jax.config.jax_disable_jit or any(map(_is_placed, leaves)):
+            return None
+        types = (jax.enable_x64.value, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
+        if types not in self.runs:
+            run, results = through_cache((self.key, types), lambda: self._build(leaves))
+            self.runs[types] = functools.partial(_run, run, results)
+        return self.runs[types]
+
+    def _build(self, leaves: list[Any]) -> tuple[Run, Any]:
+        structures = []
+
+        def listed(*leaves: Any) -> list[Any]:
+            results, structure = flatten_tree(self.flat(*leaves))
+            structures.append(structure)
+            return results
+
+        listed.__name__ = self.flat.__name__
+        traced = jax.jit(listed).trace(*leaves)
+        small = sum(map(np.size, leaves)) <= _SMALL
+        between = _OPTIONS | {"xla_backend_optimization_level": 0} if small else _OPTIONS
+        return staged(traced, _OPTIONS, between), structures[0]
+
+
+_program = functools.lru_cache(MAX_PROGRAMS)(_Program)
+
+
+def _run(run: Run, structure: Any, *leaves: Any) -> Any:
+    results = run(*leaves)
+    return structure.unflatten(
+        r if isinstance(r, jax.Array) else jax.device_put(r) for r in results
+    )
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and (is_traced(leaf) or leaf.committed)
+
+
+def _unfoldable(leaf: Any) -> Any:
+    """Under the caller's `jit` our data is constant, and XLA would spend long on folding it."""
+    large = np.size(leaf) > _SMALL and not is_traced(leaf)
+    return jax.lax.optimization_barrier(leaf) if large else leaf

@@ -34,9 +34,7 @@ def compiled_solve_epsilon(
     fixed = frozen(epsilon_form(program, objective, scaled))
     box = make_box(fixed.program)
     start, restarts = cold_start(fixed.program, box), (starts or default_starts(program)) - 1
-    minimum = best_minimum(
-        fixed.program, box, fixed.weights, start, jnp.array(restarts), None, jnp.array(True)
-    ).minimum
+    minimum = best_minimum(fixed.program, box, fixed.weights, start, restarts).minimum
 
     def report(program: Program, limits: Array, minimum: Minimum) -> Solution:
         form = epsilon_form(program, objective, limits)

@@ -25,6 +25,7 @@ from .._solver import (
     Minimum,
     Point,
     Stock,
+    best_minimum,
     blank,
     cold_start,
     convexity,
@@ -40,6 +41,7 @@ from .ties import RUNGS, Settled, settle, tilt
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
 _RIVAL_PASSES = 6
+_FEW_ROWS = 128  # are not worth compiling a solver for lanes
 _COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of the others
 _LANE_BUDGET, _MAX_LANES = 2048, 128  # n² times the rows that are solved together; and those rows
 
@@ -74,7 +76,8 @@ def weighted_front(
 ) -> Front:
     program = flatten(problem)
     width = int(np.clip(_LANE_BUDGET // program.n**2, 1, _MAX_LANES))
-    rows, disagree = _solve_rows(frozen(program), weights, stock, restarts, width)
+    lanes = width if len(weights) > _FEW_ROWS else 1
+    rows, disagree = _solve_rows(frozen(program), weights, stock, restarts, lanes)
     x, f = walk(lambda _, row: (None, row.moving(program)), None, rows, width)
     solved, status = rows.minimum.success, rows.minimum.status
     x, hollow = jax.vmap(program.unravel)(x), jnp.zeros_like(solved)
@@ -92,7 +95,7 @@ def _solve_rows(
     )
     sample = slice(None, None, -(-(count**2) // _COMPARISONS))
     # Many small solves would spend their time looking for Ctrl-C, so there the rows do that.
-    watched = program.replace(watch=None) if width > 1 else program
+    watched = program.replace(watch=None)
     fresh = _ROWS_PER_RESTART * shape.restarts
 
     def doubt(rows: _Rows) -> Array:
@@ -105,9 +108,14 @@ def _solve_rows(
             needed &= tick(program.watch, jnp.array(True), rows=chain * width)  # once for all runs
             spread = spread_start(program, box, number + count * task.repeats)
             seed = select(chain, neighbour, select(task.kind == _Pass.FRESH, spread, seed))
-            minimum = minimize(
-                watched, box, weights, seed, stock, needed, Effort(hasty=task.kind == _Pass.FRESH)
-            ).without_tangent()
+            effort = Effort(hasty=task.kind == _Pass.FRESH)
+            if width == 1:
+                best = best_minimum(program, box, weights, seed, 0, stock, needed, effort=effort)
+                minimum = best.minimum.without_tangent()
+            else:
+                minimum = minimize(
+                    watched, box, weights, seed, stock, needed, effort
+                ).without_tangent()
             return select(minimum.success, minimum.point, start), minimum
 
         used = jnp.where(task.kind == _Pass.EXACT, weights, rows.weights)

@@ -13,6 +13,7 @@ from .._model.traced import Traced
 from .._numerics.arrays import frozen, repeat, take
 from .._numerics.compile import compiled
 from .._numerics.control import select
+from .._numerics.precision import precision
 from .._results import Front, Status
 from .._solver import Minimum, Point, best_minimum, blank, cold_start, make_box, replaces
 from .dominance import mark_crowded, mark_dominated
@@ -78,7 +79,7 @@ def _sweep(restate: Callable[[Array], Form], shares: Array, convex: Array, fresh
     start = cold_start(last, box)
 
     def solve(neighbour: Point, row: tuple[Array, Minimum, Array]) -> tuple[Point, Minimum]:
-        (shares, earlier, turn), form = row, restate(row[0])
+        (_, earlier, turn), form = row, restate(row[0])
         first, end = jnp.floor(fresh * (turn + jnp.arange(2))).astype(int)
         settled = convex & (earlier.success | (earlier.status == Status.INFEASIBLE))
         count = jnp.where(convex, 0, end - first)
@@ -122,7 +123,11 @@ def joined_front(
     if scalarization == "target":
         regret = jnp.where(table.has_range, (f - table.best) / (table.worst - table.best), 0)
         steps = divisions / 2 if q == 2 else -(-divisions // 2)
-        status = mark_crowded(frozen(regret) * steps, (rows.weights == 1).any(1), status)
+        apart = jnp.abs(f[:, None] - table.f) > precision(f.dtype).loose * (
+            table.worst - table.best
+        )
+        is_end = (~apart.any(2)).any(1)
+        status = mark_crowded(frozen(regret) * steps, is_end, status)
     x, solved = jax.vmap(program.unravel)(rows.x), status == Status.SUCCESS
     disagree = solved & table.unconfirmed
     return Front(

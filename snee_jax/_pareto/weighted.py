@@ -8,7 +8,7 @@ from .._model.traced import Traced
 from .._numerics.arrays import frozen
 from .._numerics.compile import compiled
 from .._results import Multipliers, Solution
-from .._solver import Effort, Minimum, Stock, cold_start, make_box, minimize
+from .._solver import Effort, Minimum, Stock, best_minimum, cold_start, make_box
 from .implicit import shielded
 from .smooth import Smooth, follow
 
@@ -29,14 +29,8 @@ def from_start(
 ) -> Minimum:
     program = frozen(program)
     box = make_box(program)
-    return minimize(
-        program,
-        box,
-        frozen(weights),
-        cold_start(program, box),
-        stock,
-        effort=Effort(tangent=tangent),
-    )
+    start, effort = cold_start(program, box), Effort(tangent=tangent)
+    return best_minimum(program, box, frozen(weights), start, stock=stock, effort=effort).minimum
 
 
 def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Solution:

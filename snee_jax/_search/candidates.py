@@ -16,7 +16,7 @@ from .._pareto.payoff import payoff_table
 from .._pareto.ranges import is_at_end, observed_ranges
 from .._pareto.sweep import sample_grid
 from .._results import History, Status
-from .._solver import Minimum, Point, cold_start, make_box, minimize
+from .._solver import Minimum, Point, best_minimum, cold_start, make_box
 from . import plan
 from .balance import balance
 from .descent import Lane
@@ -131,9 +131,9 @@ def on_bulges(
         box, level = make_box(program), jnp.full(2, 0.5, program.dtype)
 
         def solve(_: None, seed: tuple[Point, Array]) -> tuple[None, Minimum]:
-            return None, minimize(program, box, level, seed[0], needed=seed[1])
+            return None, best_minimum(program, box, level, seed[0], needed=seed[1]).minimum
 
-        found = _level(walk(solve, None, (samples.point, usable), max(64 // program.n, 1)))
+        found = _level(walk(solve, None, (samples.point, usable), 1))
     else:
         positions = to_position(jnp.where(usable[:, None], samples.weights, 1), floor)
         seeded = Screen(positions, usable, simplex.nearest_neighbours(shares, 2 * q), samples.point)

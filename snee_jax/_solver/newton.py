@@ -45,7 +45,7 @@ class Effort(NamedTuple):
 
     hasty: Array | bool = False  # it is one start among many, and may give up early
     rough: Array | bool = False  # a matrix-free solve needs only a few digits
-    tangent: bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
+    tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
 
 
 EXACT = Effort()

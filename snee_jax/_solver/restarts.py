@@ -2,17 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
 from .._numerics.arrays import largest
+from .._numerics.compile import compiled
 from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._results import Status
 from .minimize import Minimum, blank, minimize
-from .newton import Effort
+from .newton import EXACT, Effort
 from .point import Box, Point
 from .starts import spread_start
 from .stock import Stock
@@ -69,25 +71,37 @@ def best_minimum(
     box: Box,
     weights: Array,
     first: Point,
-    restarts: Array,
-    stock: Stock | None,
-    needed: Array,
+    restarts: Array | int = 0,
+    stock: Stock | None = None,
+    needed: Array | bool = True,
     skip: Array | int = 0,
+    effort: Effort = EXACT,
 ) -> Best:
     """Ties, and the status of a failure, go to `first`. `skip` spread starts are left out."""
+    # Eager calls share the compiled solver only if they agree on every type.
+    program = program.replace(limits=program.limits[:0], limited=())
+    counts, flags = jnp.array([restarts, skip], int), jnp.array([needed, *effort], bool)
+    inputs = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, weights, first))
+    return shared_solver(*inputs, counts, flags, stock)
+
+
+@compiled("stock")
+def shared_solver(
+    program: Program,
+    box: Box,
+    weights: Array,
+    first: Point,
+    counts: Array,
+    flags: Array,
+    stock: Stock | None,
+) -> Best:
+    (restarts, skip), (needed, hasty, _, tangent) = counts, flags
 
     def attempt(carry: tuple[Array, Best]) -> tuple[Array, Best]:
         index, best = carry
         start = select(index < 0, first, spread_start(program, box, skip + index))
-        new = minimize(
-            program,
-            box,
-            weights,
-            start,
-            stock,
-            needed & (index < restarts),
-            Effort(hasty=index >= 0),
-        )
+        effort = Effort(hasty=hasty | (index >= 0), tangent=tangent)
+        new = minimize(program, box, weights, start, stock, needed & (index < restarts), effort)
         best = merge(box, weights, best, new)
         return index + 1, best._replace(minimum=select(index < 0, new, best.minimum))
 

@@ -52,7 +52,8 @@ def test_as_a_process_with_its_cache(tmp_path):
     assert result["format_version"] == 1 and result["on_edge"] is True
     assert result["exchange_rates"][2] == [None, None, 1]
     assert_allclose(result["mcf"], 2**0.5)
-    assert any((tmp_path / "snee-jax").iterdir())
+    again = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert (again.stdout, again.stderr) == (done.stdout, "")
 
 
 def test_importing_is_silent_and_changes_nothing():
@@ -98,6 +99,32 @@ def test_subfront_with_a_plot(run, file, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_limit_and_the_assessment(run, file, tmp_path):
+    words = ["--normalize", "--limit", "=1+1=0.25", "--json", "--csv", tmp_path / "out.csv"]
+    result = json.loads(run("knee", file, *words)[1])
+    assert result["binding"] == [True, False] and "pronounced" in result["verdict"]
+    assert_allclose([*result["x"], *result["regret"], result["bend"]], [0.5, 1 / 16, 9 / 16, 0.375])
+    heading, row = csv.reader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())
+    assert heading[5:] == ["success", "regret of =1+1", "regret of größe, $", "bend"]
+    assert_allclose(float(row[-1]), 0.375)
+    assert json.loads(run("knee", file, "--json")[1])["bend"] is None
+    assert "bend is 0.50" in run("knee", file, "--assess")[1]
+
+
+def test_target_and_explore(run, file, tmp_path):
+    code, out, _ = run("target", file, "--target", "1=2", "--json", "--plot", tmp_path / "a.png")
+    assert code == 0 and (tmp_path / "a.png").exists()
+    assert_allclose(json.loads(out)["x"], [0.5])
+    assert run("explore", file, "-o", tmp_path / "page.html")[0] == 0
+    assert "pronounced" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_a_file_as_windows_saves_it(run, tmp_path):
+    (tmp_path / "model.PY").write_text(SOURCE, encoding="utf-16")
+    code, out, _ = run("knee", tmp_path / "model.PY", "--json")
+    assert code == 0 and json.loads(out)["names"][1] == "größe, $"
+
+
 def test_a_failed_run_leaves_the_file_whole(run, file, tmp_path):
     (tmp_path / "out.csv").write_text("precious")
     code, _, err = run("knee", f"{file}:impossible", "--csv", tmp_path / "out.csv")
@@ -115,6 +142,10 @@ def test_a_failed_run_leaves_the_file_whole(run, file, tmp_path):
         (["front", "GRV1", "--csv", "no/such/folder.csv"], "no folder"),
         (["front", "GRV1", "--divisions", "100000"], "or fewer"),
         (["knee", "GRV2", "--option", "n"], "NAME=NUMBER"),
+        (["knee", "GRV2", "--limit", "f1"], "NAME=NUMBER"),
+        (["knee", "GRV2", "--limit", "mass=1"], "no objective"),
+        (["target", "GRV2", "--target", "f1=nan"], "finite"),
+        (["explore", "GRV2", "-o", "no/such/page.html"], "no folder"),
     ],
 )
 def test_a_mistake_gets_one_line(run, words, message):

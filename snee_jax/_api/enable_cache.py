@@ -1,0 +1,32 @@
+"""Keeping compiled programs between processes."""
+
+import os
+from pathlib import Path
+
+from .._numerics import disk
+from .arguments import read_count
+
+
+def enable_cache(
+    folder: str | os.PathLike[str] | None = None, *, max_bytes: int = 500_000_000
+) -> Path:
+    """From now on, eager calls keep their compiled programs on disk, and look there first.
+
+    A program is reused for new data of the same shapes, and never after a change of the functions'
+    structure, of JAX or of this package. Processes can share a folder, and it is safe to delete.
+
+    Args:
+        folder: by default `snee-jax` in `$XDG_CACHE_HOME` or `~/.cache`. Its files are code that
+            will be run, so nobody else should be able to write there.
+        max_bytes: past this size, the programs used longest ago are deleted.
+
+    Returns:
+        The folder.
+    """
+    max_bytes = read_count(max_bytes, "max_bytes")
+    if folder is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snee-jax")
+    folder = Path(folder).expanduser().absolute()
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    disk.cache = disk.Cache(folder, max_bytes)
+    return folder
