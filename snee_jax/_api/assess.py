@@ -70,7 +70,7 @@ def judged(problem: Problem, result: Result, known: tuple[Any, ...] | None = Non
     """`result`, which prints its assessment if that costs no solve."""
     known = known or problem._corners
     if known and not is_traced(result, known) and result.success:
-        vars(result)["_assessment"] = _assessment(problem, result, *known[:2], np.int32(0))
+        vars(result)["_assessment"] = _assessment(problem, result, known[0], known[1], np.int32(0))
     return result
 
 

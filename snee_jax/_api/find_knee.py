@@ -6,8 +6,9 @@ import jax
 
 from .._model.problem import Problem, traced
 from .._numerics.arrays import is_traced, take
+from .._numerics.compile import is_eager
 from .._results import Knee
-from .._search.knee import all_knees, best_knee, distinct
+from .._search.knee import all_knees, best_knee, distinct, traced_knee
 from .._search.options import Options
 from .._search.scipy_methods import knee_by_scipy
 from .arguments import read_choice, read_options, with_limits
@@ -56,7 +57,8 @@ def find_knee(
     )
     model = with_limits(traced(problem), problem, limits)
     if method == "multistart":
-        knee, ranges = run(best_knee, model, given, floor, options, progress=progress)
+        search = best_knee if is_eager() else traced_knee
+        knee, ranges = run(search, model, given, floor, options, progress=progress)
     else:
         _check_for_scipy(method, given, options, bool(model.limited))
         knee, ranges = knee_by_scipy(model, method, given, floor, options)

@@ -55,7 +55,7 @@ def _explain(problem: Problem, table: Payoff) -> None:
     elif statuses.any():
         raise ValueError(
             f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
-            f"({explain(problem, statuses[first])})"
+            f"({explain(problem, int(statuses[first]))})"
         )
     elif not has_range.all():
         raise ValueError(

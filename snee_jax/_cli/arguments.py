@@ -61,7 +61,7 @@ def parser() -> argparse.ArgumentParser:
     top.set_defaults(json=False, csv=None, plot=None, output=None, scalarization="weighted")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, *parents: argparse.ArgumentParser) -> Any:
+    def command(name: str, text: str, *parents: _Parser) -> Any:
         return commands.add_parser(name, parents=parents, help=text).add_argument
 
     add = command("knee", "find the knee", common, search, outputs)

@@ -54,18 +54,18 @@ def has_kinks_after_layer(graph: Graph, variables: int) -> bool:
 def rough_operations(graph: Graph, variables: int, with_kinks: bool) -> tuple[str, ...]:
     """Their names, for a message."""
     flow, kinks = flow_of(graph, variables), sites(graph, variables) if with_kinks else {}
-    names = []
+    # An integrator's control of its step is rough, but its result is not.
+    names, integrates = [], "while" in graph.operations
     for step in graph.steps:
         if flow.moving.isdisjoint(step.operands) or flow.live.isdisjoint(step.results):
             continue
         if step.name in _JUMPS or (step.results[0] in kinks and flow.exponent(step) != 2):
             names.append(f"`{_WORDS.get(step.name, step.name)}`")
-        elif step.name in ("ge", "gt", "le", "lt"):
+        elif step.name in ("ge", "gt", "le", "lt") and not integrates:
             names.append("a comparison, as in `where`")
         elif step.name == "convert_element_type" and not flow.is_inexact(step.results[0]):
             names.append("a cast to integers")
-        # An integrator's control of its step is rough, but its result is not.
-        for body in step.bodies if "while" not in graph.operations else ():
+        for body in () if integrates else step.bodies:
             inside = rough_operations(body, len(body.arguments), True)
             names += [f"{name} inside `{step.name.removesuffix('_call')}`" for name in inside]
     return tuple(dict.fromkeys(names))

@@ -129,7 +129,7 @@ class _Program:
     def staged(self, leaves: list[Any]) -> Callable[..., Any] | None:
         """None if the arrays or the settings ask for a placement of their own."""
         placed = jax.default_device.value or not jax.sharding.get_abstract_mesh().empty
-        if placed or jax.config.jax_disable_jit or any(map(_is_placed, leaves)):
+        if placed or getattr(jax.config, "jax_disable_jit", False) or any(map(_is_placed, leaves)):
             return None
         types = (jax.enable_x64.value, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
         if types not in self.runs:

@@ -150,7 +150,7 @@ class _Factor:
         entries[pattern.diagonal] += _REGULARIZATION * pattern.signs
         pivots = pattern.unpivoted.factorize(entries)
         entries[pattern.diagonal] = self.diagonal
-        return pivots.all() and (pivots > 0).sum() == pattern.positive
+        return bool(pivots.all() and (pivots > 0).sum() == pattern.positive)
 
     def solve(self, columns: np.ndarray, tolerance: float, strict: bool) -> tuple[np.ndarray, bool]:
         pattern = self.pattern

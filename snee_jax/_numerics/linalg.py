@@ -119,7 +119,7 @@ def row_basis(rows: Array, priority: Array) -> tuple[Array, Array]:
     def unfinished(carry: tuple[Array, tuple[Array, ...]]) -> Array:
         return (carry[0] < rank) & (norm(carry[1][2]) > threshold).any()
 
-    first = (jnp.array(0), empty)
+    first: tuple[Array, tuple[Array, ...]] = (jnp.array(0), empty)
     _, (basis, mix, _) = loop(
         unfinished, lambda carry: (carry[0] + 1, add_row(*carry)), first, priority[0] > 0
     )

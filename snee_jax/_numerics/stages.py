@@ -4,6 +4,7 @@ The solver is most of what there is to compile. Python runs the few loops around
 lies between is compiled in parts, side by side. Nothing here knows any numerics.
 """
 
+import dataclasses
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -40,7 +41,9 @@ class Executable:
         self.compiled = Future()
         devices = jax.devices()[:1]
         self.compiled.set_result(
-            serialize_executable.deserialize_and_load(*state, execution_devices=devices)
+            serialize_executable.deserialize_and_load(
+                state[0], state[1], state[2], execution_devices=devices
+            )
         )
 
 
@@ -50,7 +53,8 @@ class _Stage(NamedTuple):
     results: list[int]
 
 
-class _Block(NamedTuple):
+@dataclasses.dataclass
+class _Block:
     """Its values are numbered, with the arguments first."""
 
     constants: dict[int, Any]
@@ -64,7 +68,8 @@ class _Block(NamedTuple):
         return [values[number] for number in self.outputs]
 
 
-class _While(NamedTuple):
+@dataclasses.dataclass
+class _While:
     test: Run
     body: Run
     counts: tuple[int, int]  # of their constants
@@ -77,7 +82,8 @@ class _While(NamedTuple):
         return carry
 
 
-class _Scan(NamedTuple):
+@dataclasses.dataclass
+class _Scan:
     body: Run
     counts: tuple[int, int]  # of its constants and its carry
     length: int

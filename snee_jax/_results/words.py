@@ -98,6 +98,7 @@ def knee(result: Any) -> str:
         gain = f": each unit that it gives way lowers the MCF by {price:.3g}" * (0 < price < np.inf)
         notes.append(f"The limit on {_label(result.names[i])} binds{gain}.")
     judgement = _judgement(result)
+    is_news = weights.size > 2 or not judgement
     return _page(
         "No knee: an end of the front"
         if result.at_end
@@ -105,7 +106,7 @@ def knee(result: Any) -> str:
         _objectives(result),
         _variables(result.x),
         *judgement,
-        *(notes or ["An interior knee: every objective has weight."] * (not judgement)),
+        *(notes or ["An interior knee: every objective has weight."] * is_news),
         BEST_FOUND if result.starts_disagree else "",
     )
 

@@ -14,6 +14,7 @@ from .._model.traced import Traced
 from .._numerics.arrays import frozen, put, take
 from .._numerics.compile import compiled
 from .._numerics.control import select
+from .._numerics.derivatives import undifferentiated
 from .._numerics.precision import precision
 from .._pareto.implicit import shielded
 from .._pareto.implied import as_weighted
@@ -31,11 +32,39 @@ from .options import Options
 def best_knee(
     problem: Traced, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
+    best, within, ranges = _search(problem, given, floor, options)
+    return _report(problem, floor, best, within, options), ranges
+
+
+def traced_knee(
+    problem: Traced, given: Array | None, floor: Array, options: Options
+) -> tuple[Knee, Array]:
+    """The same in two programs. Under `grad` alone, the search is then an ordinary eager call."""
+    search = undifferentiated(lambda *inputs: _compiled_search(*inputs, options))
+    best, within, ranges = search(problem, given, floor)
+    return _compiled_report(problem, floor, best, within, options), ranges
+
+
+def _search(
+    problem: Traced, given: Array | None, floor: Array, options: Options
+) -> tuple[Any, ...]:
+    found, within, ranges = _candidates(flatten(problem), given, floor, options)
+    return take(found, found.winner()), within, ranges
+
+
+def _report(
+    problem: Traced,
+    floor: Array,
+    best: candidates.Candidates,
+    within: Best | None,
+    options: Options,
+) -> Knee:
     program = flatten(problem)
-    found, within, ranges = _candidates(program, given, floor, options)
-    best = take(found, found.winner())
     knee = _finish(program, floor, best, problem.names, options)
-    return _kept_within(program, floor, knee, best, within), ranges
+    return _kept_within(program, floor, knee, best, within)
+
+
+_compiled_search, _compiled_report = compiled("options")(_search), compiled("options")(_report)
 
 
 @compiled("options")

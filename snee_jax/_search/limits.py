@@ -5,7 +5,7 @@ from which it can start, however few those are. With two objectives, or where no
 finite MCF meet them, that minimum at equal weights is the knee itself.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def solve_within(program: Program, floor: Array, restarts: int | None, needed: A
     rows = floor + (1 - q * floor) * rows.astype(program.dtype)
     counts = jnp.zeros(len(rows), int).at[0].set(convexity(limited, box, restarts).restarts)
 
-    def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[object, Best]:
+    def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[Any, Best]:
         best = best_minimum(limited, box, row[0], carry[0], row[1], None, carry[1])
         found = best.minimum.without_tangent()
         feasible = carry[1] & (found.status != Status.INFEASIBLE)

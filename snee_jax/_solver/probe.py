@@ -53,7 +53,7 @@ def all_around(
         return jnp.where(forbidden, jnp.inf, dot(weights, rows[:q]) + dot(price, excess))
 
     values = jax.vmap(merit)(trials)
-    gain = jnp.nan_to_num(values[0] - values, nan=0, posinf=0)
+    gain = jnp.nan_to_num(values[0] - values - program.noisy * state.value_error, nan=0, posinf=0)
     return _best(trials, gain, weights, point, state)
 
 

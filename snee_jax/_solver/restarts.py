@@ -81,8 +81,9 @@ def best_minimum(
     # Eager calls share the compiled solver only if they agree on every type.
     program = program.replace(limits=program.limits[:0], limited=())
     counts, flags = jnp.array([restarts, skip], int), jnp.array([needed, *effort], bool)
-    inputs = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, weights, first))
-    return shared_solver(*inputs, counts, flags, stock)
+    inputs = (program, box, weights, first)
+    program, box, weights, first = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), inputs)
+    return shared_solver(program, box, weights, first, counts, flags, stock)
 
 
 @compiled("stock")

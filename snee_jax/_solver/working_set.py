@@ -144,7 +144,7 @@ def other_sides(program: Program, arrived: Move, tried: Array) -> tuple[Point, A
         numbers = jnp.cumsum(concave & program.kinks.is_first)
         classes = jnp.maximum(numbers[-1].clip(max=_CLASSES), weightless.any())
         turned = jnp.where(concave, 1 << (numbers - 1) % _CLASSES, weightless) == turn
-        point = point._replace(slope=jnp.where(turned, -1, 1) * point.slope)
+        point = point._replace(slope=jnp.where(turned, -1, 1) * cast(Array, point.slope))
     if arrived.tied is not None:
         point = next_leaders(program, point, arrived.tied)
         classes = jnp.maximum(classes, arrived.tied.sum().clip(max=_CLASSES))

@@ -33,7 +33,7 @@ def test_programs_are_reused_for_new_data_but_not_for_new_code(folder, compilati
     monkeypatch.setattr(compile, "_program", compile._Program)  # as in a new process each time
     first = snee.solve(problem(2.0), [1, 1])
     compilations.clear()
-    assert_allclose(snee.solve(problem(-2.0), [1, 1]).x, -first.x)
+    assert_allclose(snee.solve(problem(-2.0), [1, 1]).x, -float(first.x))
     assert not compilations
 
     for path in folder.iterdir():

@@ -133,8 +133,9 @@ def test_limits_on_three_objectives_match_a_lattice():
     for seed in range(12):
         problem = convex(convex_data(seed))
         f, mcf = map(np.asarray, survey(problem))
-        limits = np.diag(
-            np.quantile(f[:, ::2], [[0.02, 0.9], [0.3, 0.4], [0.8, 0.1]][seed % 3], axis=0)
+        inside = f[np.random.default_rng(seed).integers(len(f)), ::2]
+        limits = (
+            inside + np.ptp(f[:, ::2], axis=0) * [[0.001, 0.5], [0.002, 0.002], [0.2, 0]][seed % 3]
         )
         meets, (slopes, knee) = (f[:, ::2] <= limits).all(1), search(problem, limits)
         assert meets.any() and knee.success and (knee.f[::2] <= limits + 1e-9).all()

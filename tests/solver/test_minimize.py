@@ -146,7 +146,11 @@ FAILING = {
     "falling ray": (lambda x: -x.sum(), {"inequalities": lambda x: x[0] - x[1]}, Status.UNBOUNDED),
     "log at its bound": (lambda x: jnp.log(x).sum(), {"bounds": POSITIVE}, Status.UNBOUNDED),
     "infimum not attained": (lambda x: (1 / x).sum(), {"bounds": POSITIVE}, Status.UNBOUNDED),
-    "not smooth": (lambda x: jnp.abs(x - 0.3).sum(), {}, Status.NOT_CONVERGED),
+    "not smooth": (
+        lambda x: jnp.diff(jnp.sort(jnp.append(x, 0.3))).sum(),
+        {},
+        Status.NOT_CONVERGED,
+    ),
 }
 
 

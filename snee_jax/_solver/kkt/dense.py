@@ -40,7 +40,8 @@ def kkt_solver(matrix: Matrix, system: System) -> Solve:
     priority = _LEAST_PRIORITY + firmness / positive_or(largest(firmness), 1)
     priority = jnp.where(firmness == 0, _NEW_ROW_PRIORITY, priority)
     rows, has_kinks = system.normals.entries, system.has_kinks
-    pinned, owner, inverse = _singletons(rows, priority) if has_kinks else (False, None, None)
+    none: Any = (False, None, None)
+    pinned, owner, inverse = _singletons(rows, priority) if has_kinks else none
     basis, mix = row_basis(jnp.where(pinned, 0, rows), priority)
 
     def project(columns: Array) -> Array:
