@@ -106,10 +106,10 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
     count = max(_MOST_NUMBERS // len(x), _FEWEST_VARIABLES)
     kept = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:count])
     variables, f = variable_names(problem, kept), rows(knee.f, front.f)
-    notes = [
-        *words.steps(assessment),
-        *[words.BEST_FOUND.split(". ")[0] + "."] * bool(knee.starts_disagree),
-    ]
+    verdict = assessment.verdict.replace("`solve_target` gives", "“Most balanced” finds")
+    verdict += " It is the best that was found, and a better may exist." * bool(
+        knee.starts_disagree
+    )
     return {
         "names": problem.names,
         "maximize": [name in problem.maximize for name in problem.names],
@@ -119,8 +119,8 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
         "omitted": x.shape[1] - len(kept),
         "x": x[:, kept].tolist(),
         "headings": list(map(as_text, [*problem.names, *variables])),
-        "verdict": assessment.verdict.replace("`solve_target` gives", "“Most balanced” finds"),
-        "notes": notes,
+        "verdict": verdict,
+        "notes": words.steps(assessment),
     }
 
 

@@ -4,7 +4,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const { names, f } = data;
-const MOST_LINES = 300, MOST_ROWS = 200, STOPS = 200;
+const MOST_LINES = 150, MOST_MARKERS = 1000, CELLS = 45, MOST_ROWS = 200, STOPS = 200;
 
 const everything = f.map((_, row) => row);
 const signs = data.maximize.map((more) => (more ? -1 : 1));
@@ -29,7 +29,7 @@ function add(parent, tag, properties) {
 function layers() {
   const allowed = new Set(state.allowed);
   const kind = (row) => (!allowed.has(row) ? "outside" : data.near[row] ? "near" : "front");
-  const size = f.length > 400 ? 5 : 7;
+  const size = f.length > 400 ? 6 : 7;
   return [
     ...["outside", "front", "near"].map((name) => ({
       name, size, rows: everything.filter((row) => row > 0 && kind(row) === name),
@@ -37,6 +37,13 @@ function layers() {
     { name: "knee", size: 18, symbol: "star", rows: [0] },
     { name: "chosen", size: 24, symbol: "circle-open", rows: [state.chosen] },
   ];
+}
+
+// Of the markers that would hide each other, one is drawn.
+function thinned(layer, axes) {
+  const cell = (row) => axes.map((i) => Math.round(CELLS * share(row, i))).join();
+  const rows = [...new Map(layer.rows.map((row) => [cell(row), row])).values()];
+  return f.length > MOST_MARKERS ? { ...layer, rows } : layer;
 }
 
 function markers({ name, rows, size, symbol }, axes) {
@@ -69,7 +76,7 @@ function plot(id, traces, layout) {
 
 function draw() {
   const shown = layers(), pair = [byId("across").selectedIndex, byId("up").selectedIndex];
-  plot("plane", shown.map((layer) => markers(layer, pair)), {
+  plot("plane", shown.map((layer) => markers(thinned(layer, pair), pair)), {
     xaxis: axis(pair[0]), yaxis: axis(pair[1]), uirevision: pair.join(),
   });
   if (names.length === 2) return;
@@ -181,6 +188,7 @@ function download() {
 document.title = byId("title").textContent = `Trading off ${new Intl.ListFormat("en-GB").format(names)}`;
 byId("verdict").textContent = data.verdict;
 for (const textContent of data.notes) add(byId("notes"), "li", { textContent });
+byId("details").open = names.length <= 3;
 byId("omitted").textContent = data.omitted ? `The ${data.omitted} variables that vary least are left out.`
   : data.variables.length > MOST_ROWS ? "The CSV has the other variables." : "";
 byId("axes").hidden = byId("second").hidden = names.length === 2;

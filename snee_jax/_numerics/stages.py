@@ -148,11 +148,11 @@ class _Cutter(NamedTuple):
         def number(atom: Any) -> int:
             if not isinstance(atom, Literal):
                 return numbers.setdefault(atom, len(numbers))
-            constants[new := number(object())] = np.asarray(atom.val, abstract(atom.aval).dtype)
+            constants[new := number(object())] = _on_device(atom.val, atom)
             return new
 
         for variable, value in zip(body.constvars, jaxpr.consts, strict=True):
-            constants[number(variable)] = np.asarray(value, abstract(variable.aval).dtype)
+            constants[number(variable)] = _on_device(value, variable)
         for part in _parts(body):
             if _is_cut(part.eqns[0]):
                 run = self.control(part.eqns[0])
@@ -170,6 +170,10 @@ class _Cutter(NamedTuple):
         if name == "while":
             return _While(first, others[0], (params["cond_nconsts"], params["body_nconsts"]))
         return _Scan(first, scan_counts(params), params["length"]) if name == "scan" else first
+
+
+def _on_device(value: Any, atom: Any) -> jax.Array:
+    return jax.device_put(np.asarray(value, abstract(atom.aval).dtype))
 
 
 class _Part(NamedTuple):

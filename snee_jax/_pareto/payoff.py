@@ -16,7 +16,7 @@ from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._numerics.arrays import frozen, generic_direction, largest, positive_or, put, repeat, take
 from .._numerics.compile import compiled
-from .._numerics.control import select
+from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._results import Status
@@ -134,10 +134,22 @@ def _corners(
     q, plan, start = program.q, _plan(program.q), cold_start(program, box)
     identity = jnp.eye(q, dtype=program.dtype)
 
-    def stage(point: Point, task: _Stage) -> tuple[Point, Best]:
-        best = best_minimum(program, box, task.weights, point, task.restarts, stock, task.needed)
-        best = best._replace(minimum=best.minimum.without_tangent())
-        return select(best.minimum.success, best.minimum.point, point), best
+    nothing = no_best(program, box, start)
+    nothing = nothing._replace(minimum=nothing.minimum.without_tangent())
+
+    def run(stages: _Stage, point: Point) -> Best:
+        """Those that are needed, each from the last one's result."""
+
+        def stage(carry: tuple[Array, Point, Best]) -> tuple[Array, Point, Best]:
+            left, point, results = carry
+            task = take(stages, index := left.argmax())
+            best = best_minimum(program, box, task.weights, point, task.restarts, stock, left.any())
+            best = best._replace(minimum=best.minimum.without_tangent())
+            point = select(best.minimum.success, best.minimum.point, point)
+            return left.at[index].set(False), point, put(results, index, best)
+
+        first = (stages.needed, point, repeat(nothing, len(stages.needed)))
+        return loop(lambda carry: carry[0].any(), stage, first, stages.needed.any())[2]
 
     def solve(index: Array, carry: tuple[Settled, Best]) -> tuple[Settled, Best]:
         (found, alone), (kind, first, last) = carry, jnp.asarray(plan)[index]
@@ -147,7 +159,7 @@ def _corners(
         )
         seed = take(found.minimum, lowest(found.minimum, stages.weights[-3]))
         point = select((kind != _ALONE) & seed.success, seed.point, start)
-        _, results = jax.lax.scan(stage, point, stages)
+        results = run(stages, point)
 
         alone = select(kind == _ALONE, put(alone, first, take(results, -1)), alone)
         row = _settle(stages, results.minimum, ranges, take(alone.minimum, first))
@@ -156,8 +168,6 @@ def _corners(
         row = row._replace(minimum=row.minimum._replace(maybe_tied=unbroken & shape.convex))
         return put(found, index, row), alone
 
-    nothing = no_best(program, box, start)
-    nothing = nothing._replace(minimum=nothing.minimum.without_tangent())
     empty = repeat(Settled(nothing.minimum, identity[0], start), len(plan)), repeat(nothing, q)
     found, alone = jax.lax.fori_loop(0, len(plan), solve, empty)
     return take(found, slice(q, None)), alone

@@ -58,10 +58,10 @@ def steps(result: Any) -> list[str]:
     amount = "at least" if result.at_corner else "about"
     for j in np.flatnonzero((gains > 0) & (np.asarray(result.regret) > _STEP)):
         payers = (i for i, rate in enumerate(rates[:, j]) if i != j and 0 < rate < np.inf)
-        costs = " or ".join(f"{rates[i, j] * gains[j]:.3g} in {names[i]}" for i in payers)
+        costs = [f"{names[i]} by {amount} {rates[i, j] * gains[j]:.3g}" for i in payers]
         if costs or np.isfinite(np.delete(rates[:, j], j)).any():
-            cost = f"{amount} {costs}" if costs else "next to nothing at first"
-            lines.append(f"Gaining {gains[j]:.3g} in {names[j]} costs {cost}.")
+            cost = f"worsens {', or '.join(costs)}" if costs else "costs next to nothing at first"
+            lines.append(f"Improving {names[j]} by {gains[j]:.3g} {cost}.")
     return lines
 
 

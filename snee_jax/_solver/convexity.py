@@ -37,10 +37,13 @@ def convexity(program: Program, box: Box, restarts: int | None) -> Convexity:
     others = jax.vmap(lambda index: spread_x(program, box, index))(np.arange(count))
     magnitude, direction = box.magnitude(program.x0), generic_direction(program.x0)
     length = jnp.where(box.movable, magnitude, 0)
-    relaxed = program.relaxed()
     points = jax.vmap(program.with_tops)(jnp.vstack([box.clip(program.x0), others]))
 
     def examine(coefficients: Array, x: Array) -> tuple[Array, Array, Array]:
+        relaxed = program.relaxed()
+        if size := program.kinks.size:  # a kink's own curvature is judged by its weight
+            sides = program.kinks.directions(relaxed(x)[-size:])
+            relaxed = relaxed.holding(held=jnp.ones(size, bool), slope=sides)
         slope, hvp = jax.linearize(jax.grad(lambda x: dot(coefficients, relaxed(x))), x)
         image = length * hvp(length * direction)
         noise = root * positive_or(largest(image) + largest(length * slope), 1)

@@ -176,7 +176,7 @@ def minimize(
                 newton.tangent,
                 status,
                 newton.value_error,
-                newton.tangent.jumps.any() | (largest(newton.degenerate) > 0) | (stage >= _STAGES),
+                newton.tangent.jumps.any() | (largest(newton.degenerate) > 0) | newton.weak,
             ),
         )
 

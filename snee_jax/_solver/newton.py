@@ -71,6 +71,7 @@ class NewtonState(NamedTuple):
     objective_scale: Array
     value_error: Array  # of the weighted sum
     degenerate: Array  # a direction in which second order cannot tell a minimum from a saddle
+    weak: Array  # see `Move`
     rows: Array  # the objectives and the constraints
     tangent: Tangent
 
@@ -107,6 +108,7 @@ class ActiveSetNewton(Solver):
             objective_scale=zero,
             value_error=zero,
             degenerate=jnp.zeros_like(point.x),
+            weak=jnp.array(False),
             rows=jnp.zeros(q + point.y.size, dtype),
             tangent=Tangent(dx, dy, df, flags, flags),
         )
@@ -170,6 +172,7 @@ class ActiveSetNewton(Solver):
                 objective_scale=here.scaling.objective,
                 value_error=value_error(here, weights, self.program.noisy),
                 degenerate=jnp.where(slow, step.x / magnitude, absent),
+                weak=moved.weak,
                 rows=model.rows,
                 tangent=_tangent(here, weights, response),
             ),

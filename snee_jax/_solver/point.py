@@ -15,6 +15,7 @@ from .quadratic import constraint_jacobian
 _NEGLIGIBLE_START = 1e-13
 # A box wider than this many times the start may only stand for "no bound".
 _WIDEST_BOX = 100
+_MANY_KINKS = 4
 
 
 class Point(NamedTuple):
@@ -71,11 +72,16 @@ def make_box(program: Program) -> Box:
     # one may stand for infinity, and a guess that is too small is corrected as x grows.
     distances = jnp.abs(jnp.stack([program.lower, program.upper]))
     nearest = jnp.where(distances > _NEGLIGIBLE_START, distances, 1).min(0).clip(max=1)
-    if program.constraints:
+    if program.m:
         rows, normals = constraint_jacobian(program, x)
         slopes = abs(normals)
         sizes = jnp.abs(rows[program.q :]) + slopes.times(jnp.abs(x))
-        if program.piece is not None:  # a kink may be a floor of 1e-12, and says nothing
+        if program.piece is not None:
+            # One kink may be a floor of 1e-12, but many together show the size of the data.
+            kinks = slopes.scaled(~program.is_given & (sizes > _NEGLIGIBLE_START))
+            entries = kinks.holding((kinks.entries > 0).astype(x.dtype))
+            mean = positive_or(entries.transposed_times(sizes) / kinks.sum(0), 1)
+            nearest = jnp.minimum(nearest, jnp.where(entries.sum(0) >= _MANY_KINKS, mean, 1))
             sizes = jnp.where(program.is_given, sizes, 0)
         closeness = slopes.entries / slopes.by_row(sizes)
         closeness = jnp.where(closeness < 1 / _NEGLIGIBLE_START, closeness, 0)
@@ -87,7 +93,7 @@ def make_box(program: Program) -> Box:
     width = jnp.minimum(positive_or(program.upper - program.lower, 0), _WIDEST_BOX * size)
     typical = positive_or(jnp.maximum(size, width), nearest)
     if count := program.peaks.count:
-        moves = slopes.times(typical.at[-count:].set(0))[program.peak_rows]
+        moves = slopes.scaled(columns=typical.at[-count:].set(0)).max(1)[program.peak_rows]
         moves = positive_or(program.peaks.most(moves)[program.peaks.is_first], 0)
         typical = typical.at[-count:].set(positive_or(jnp.maximum(size[-count:], moves), 1))
     return Box(lower, upper, typical)

@@ -24,6 +24,7 @@ class Move(NamedTuple):
     point: Point
     settled: Array  # the working set is as it was
     rows: Array  # at the new x, on the old piece
+    weak: Array  # some member of the working set could leave it at no cost
     # The kinks that x is on without their being active:
     concave: Array | None = None
     weightless: Array | None = None
@@ -62,7 +63,8 @@ def move(
     kept = jnp.where(is_equality, y, jnp.where(stays, y.clip(min=0), 0))
     new = old._replace(x=x, y=kept, active=active)
 
-    tied = None
+    tied, bound = None, program.without_kinks(stays & ~is_equality)
+    weak = (bound & (_in_noise(y, clarity) <= ZERO_MULTIPLIER)).any()
     if program.peaks.size:
         new, tied = keep_leaders(program, old, new, y, predicted, here.c_margin, stays & (y > 0))
     if program.bounded:
@@ -72,13 +74,14 @@ def move(
         # Of two equal bounds, the one that the variable presses on moves it.
         side = jnp.where(box.movable, side, to_side(step.z < 0, ~(step.z < 0)))
         new = new._replace(x=box.clip(x), side=side)
+        weak |= (old.fixed & box.movable & (side * step.z <= ZERO_MULTIPLIER * model.noise)).any()
     if program.kinks.size:
         pull = jnp.where(slack, predicted, y)
         result = _switch(program, here, weights, new, y, pull, slack, clarity, zero)
     else:
-        result = Move(new, jnp.array(True), program.relaxed()(new.x))
+        result = Move(new, jnp.array(True), program.relaxed()(new.x), weak)
     same = (result.point.active == old.active).all() & ((new.side == old.side) | ~box.movable).all()
-    return result._replace(settled=result.settled & same, tied=tied)
+    return result._replace(settled=result.settled & same, weak=result.weak | weak, tied=tied)
 
 
 def _switch(
@@ -129,7 +132,8 @@ def _switch(
     doubtful = on_it & ~active & (clarity > 0)
     settled = ~(undecided | (crossed & ~free)).any()
     concave = doubtful & (strength < -ZERO_MULTIPLIER)
-    return Move(new, settled, rows, concave, doubtful & weightless)
+    weak = (stays & (room <= ZERO_MULTIPLIER)).any()
+    return Move(new, settled, rows, weak, concave, doubtful & weightless)
 
 
 def other_sides(program: Program, arrived: Move, tried: Array) -> tuple[Point, Array]:

@@ -50,7 +50,7 @@ def test_an_assessment_in_the_users_units(compilations):
     assert_allclose([*assessment.regret, assessment.bend], [0.25, 0.25, 0.5])
     for shown in (assessment, knee, pickle.loads(pickle.dumps(knee))):
         assert "pronounced" in repr(shown)
-        assert "Gaining 0.04 in cost costs about 0.4 in gain." in repr(shown)
+        assert "Improving cost by 0.04 worsens gain by about 0.4." in repr(shown)
 
 
 def test_new_data_does_not_keep_an_old_table():
