@@ -177,7 +177,11 @@ class _Factor:
             matrix = feral.CscMatrix(
                 size, lower.indptr.astype(int), lower.indices.astype(int), lower.data
             )
-            own.factor, (own.status, own.inertia) = self, own.solver.factor(matrix)
+            own.factor = self
+            try:
+                own.status, own.inertia = own.solver.factor(matrix)
+            except feral.FactorError:  # as when it runs out of room for delayed pivots
+                own.status = None
         wrong = own.status != feral.FactorStatus.SUCCESS or (
             counts and own.inertia.n_neg > size - positive
         )

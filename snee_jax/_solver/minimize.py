@@ -131,7 +131,8 @@ def minimize(
 
         # Conjugate gradients cannot afford to remove a shift's bias from J, so they try without.
         lenient = globalize & (stage > 1) if program.matrix_free else globalize
-        solver = ActiveSetNewton(program, box, lenient, stage >= _STAGES, effort, scale)
+        cautious = False if unconstrained else stage == last_stage
+        solver = ActiveSetNewton(program, box, lenient, stage >= _STAGES, effort, scale, cautious)
         if program.peaks.size:
             guess = with_leaders(program, weights, guess)
         point, newton = solver.run(guess, weights, needed=state.running & ~diverged)

@@ -85,6 +85,7 @@ class ActiveSetNewton(Solver):
         keep_weak: keep weakly active constraints in the working set. That hides the negative
             curvature across them, as of x·y on x, y >= 0.
         earlier_scale: that of the weighted sum on the way here.
+        cautious: stop each step at the first constraint. That is slow, but does not overshoot.
     """
 
     program: Program
@@ -93,6 +94,7 @@ class ActiveSetNewton(Solver):
     keep_weak: Array | bool = False
     effort: Effort = EXACT
     earlier_scale: Array | float = 0.0
+    cautious: Array | bool = False
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
         q, dtype = weights.size, weights.dtype
@@ -119,7 +121,9 @@ class ActiveSetNewton(Solver):
         solve = kkt_solver(model, here.scaling, here.point, here.shift, self.program.watch)
         response, step = self._solve(here, solve)
         unbounded = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
-        moved = move(self.program, self.box, here, weights, step, unbounded, self.keep_weak)
+        moved = move(
+            self.program, self.box, here, weights, step, unbounded, self.keep_weak, self.cautious
+        )
         new, settled = moved.point, moved.settled
 
         error, accurate = accuracy(here, step, state.error, self.program.noisy, self.effort.rough)
@@ -144,9 +148,11 @@ class ActiveSetNewton(Solver):
         gap = self._gap(point.x)
         leaving = ((gap < _LOCAL * magnitude) & (self._gap(new.x) > _LEAVING * gap)).any()
         setbacks = state.setbacks + ((stalled & ~leaving) | ~settled)
-        trusted = (error < _LOCAL) | _follows_model(here, weights, moved)
+        trusted = (error < _LOCAL) | _follows_model(here, weights, moved) | self.cautious
         running = sound & ~converged & trusted & ~(unbounded & settled)
-        running &= (setbacks <= _MAX_SETBACKS) & (state.iter_num < _MAX_ITERATIONS)
+        running &= (setbacks <= _MAX_SETBACKS * (1 + 3 * self.cautious)) & (
+            state.iter_num < _MAX_ITERATIONS
+        )
 
         if self.program.sparsity is not None or self.program.piece is not None:
             # Among thousands of rows, blind exchanges seldom find the working set.

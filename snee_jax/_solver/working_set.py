@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction
+from .._numerics.arrays import generic_direction, positive_or
 from .convergence import Iterate, Step
 from .peaks import keep_leaders, next_leaders
 from .point import Box, Point, to_side
@@ -39,11 +39,13 @@ def move(
     step: Step,
     unbounded: Array,
     keep_weak: Array | bool,
+    cautious: Array | bool,
 ) -> Move:
-    """Takes the step, and updates the working set."""
+    """Takes the step, or if `cautious` as much as stays feasible, and updates the working set."""
     model, old, is_equality = here.model, here.point, program.is_equality
-    x, y = old.x + step.x, old.y + step.y
-    predicted = model.c + model.normals.times(step.x)
+    change = model.normals.times(step.x)
+    share = jnp.where(cautious, _longest(program, box, here, step, change), 1)
+    x, y, predicted = old.x + share * step.x, old.y + share * step.y, model.c + change
     # The multipliers mean nothing after a step without curvature, or if a dependent row turns out
     # slack. Then they drop nothing.
     slack = old.active & (predicted < -here.c_margin) & ~is_equality
@@ -52,21 +54,23 @@ def move(
         slack = slack.at[own].set(
             old.active[own] & (norms(predicted[own]) > norms(here.c_margin[own]))
         )
-    hold, slopes = unbounded | slack.any(), abs(model.normals)
+    hold, slopes = unbounded | slack.any() | (share < 1), abs(model.normals)
     zero = jnp.where(hold, -jnp.inf, jnp.where(keep_weak, -ZERO_MULTIPLIER, ZERO_MULTIPLIER))
     # A multiplier's largest term in the gradient, as a multiple of the noise there.
     clarity = slopes.holding(
         jnp.where(slopes.entries > 0, slopes.entries / slopes.by_column(model.noise), 0)
     ).max(1)
     stays = old.active & ~slack & (hold | (_in_noise(y, clarity) > zero))
-    active = is_equality | stays | (predicted > here.c_margin)
+    active = is_equality | stays | (model.c + share * change > here.c_margin)
     kept = jnp.where(is_equality, y, jnp.where(stays, y.clip(min=0), 0))
     new = old._replace(x=x, y=kept, active=active)
 
     tied, bound = None, program.without_kinks(stays & ~is_equality)
     weak = (bound & (_in_noise(y, clarity) <= ZERO_MULTIPLIER)).any()
     if program.peaks.size:
-        new, tied = keep_leaders(program, old, new, y, predicted, here.c_margin, stays & (y > 0))
+        new, tied = keep_leaders(
+            program, old, new, y, model.c + share * change, here.c_margin, stays & (y > 0)
+        )
     if program.bounded:
         pressed = hold | (old.side * step.z > zero * model.noise)
         crossed = to_side(x < box.lower - here.x_margin, x > box.upper + here.x_margin)
@@ -82,6 +86,23 @@ def move(
         result = Move(new, jnp.array(True), program.relaxed()(new.x), weak)
     same = (result.point.active == old.active).all() & ((new.side == old.side) | ~box.movable).all()
     return result._replace(settled=result.settled & same, weak=result.weak | weak, tied=tied)
+
+
+def _longest(program: Program, box: Box, here: Iterate, step: Step, change: Array) -> Array:
+    """The ratio test of the primal method (Nocedal and Wright, section 16.5): the share of the
+    step that just crosses the first constraint, bound or convex kink."""
+    point, room, margin = here.point, -here.model.c, here.c_margin
+    if (weights := here.model.kink_weights) is not None:
+        kinks, own, slope = program.kinks, program.constraints, cast(Array, point.slope)
+        side = jnp.where(kinks.norms(slope) > 0, slope, kinks.directions(-room[own:]))
+        change = change.at[own:].set(-kinks.total(side * change[own:]) * (weights > 0))
+        room = room.at[own:].set(kinks.norms(room[own:]))
+        margin = margin.at[own:].set(kinks.norms(margin[own:]))
+    shares = jnp.where(point.active | (change <= 0), 1, (room.clip(min=0) + 2 * margin) / change)
+    if program.bounded:
+        gaps = jnp.where(step.x > 0, box.upper - point.x, point.x - box.lower) + 2 * here.x_margin
+        shares = jnp.concatenate([shares, positive_or(gaps / jnp.abs(step.x), 1)])
+    return jnp.min(shares, initial=1)
 
 
 def _switch(
