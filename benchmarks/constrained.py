@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import portfolio
 from applications import oscillator, tail_risk
-from measure import agree, duration, peak_megabytes, row, table, timed, versus
+from measure import agree, alone, duration, row, table, timed, versus
 
 import snee_jax as snee
 from snee_jax._model import paths
@@ -40,20 +40,20 @@ def _ours(steps):
     knee = timed(lambda: snee.find_knee(problem), least=2)
     if not knee.result.success:
         raise SystemExit(f"{steps} steps: no success.")
-    return knee, duration(built + knee.first - knee.median)
+    compiling = duration(built + knee.first - knee.median)
+    return knee._replace(result=float(knee.result.f.mean())), compiling
 
 
 def control(_):
-    """Ours run first and in order of size, so that each peak of memory is its row's own."""
-    ours = {steps: (*_ours(steps), peak_megabytes()) for steps in (200, 2_000, 20_000, 200_000)}
-    table("Oscillator's knee", "Pattern and compile", "Ours", "Peak of the process", "IPOPT")
-    for steps, (knee, compiling, peak) in ours.items():
+    table("Oscillator's knee", "Pattern and compile", "Ours", "Peak memory", "IPOPT")
+    for steps in (200, 2_000, 20_000, 200_000):
+        (knee, compiling), peak = alone(_ours, steps)
         compared = "not run"
         if steps <= 20_000:
             peer = timed(_ipopt(steps), least=1)
-            agree(knee.result.f.mean(), peer.result, 1e-4, f"{steps} steps")
+            agree(knee.result, peer.result, 1e-4, f"{steps} steps")
             compared = versus(peer, knee)
-        row(f"{3 * steps + 3:,} variables", compiling, knee, f"{peak:.0f} MB", compared)
+        row(f"{3 * steps + 3:,} variables", compiling, knee, peak, compared)
 
 
 def scenarios(options):

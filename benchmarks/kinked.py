@@ -4,7 +4,7 @@ import by_hand
 import jax.numpy as jnp
 import numpy as np
 import portfolio
-from measure import agree, duration, row, table, timed, versus
+from measure import agree, duration, once, row, table, timed, versus
 
 import snee_jax as snee
 
@@ -106,11 +106,11 @@ def _compare(cp, label, problem, objectives, constraints, least=3):
         return by_hand.search(jacobian, q)
 
     ours = timed(our_knee, least=least)
-    peer, knee = timed(their_knee, least=least if q == 2 else 1), ours.result
-    agree(knee.f, solve(np.asarray(knee.weights / knee.scale)), 1e-3, label)
+    peer, knee = (timed if q == 2 and least > 1 else once)(their_knee), ours.result
     if q == 2:
         agree(knee.f, peer.result, 1e-3, label)
     else:
+        agree(knee.f, solve(np.asarray(knee.weights / knee.scale)), 1e-3, label)
         label += f" (MCF {knee.mcf:.4f} against {peer.result:.4f})"
     row(label, duration(ours.first - ours.median), ours, versus(peer, ours))
 

@@ -1,8 +1,9 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import multiprocessing
 import resource
-import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +30,12 @@ def _once(work):
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     return result, time.perf_counter() - start
+
+
+def once(work):
+    """For a peer that is slow, and has nothing to warm."""
+    result, seconds = _once(work)
+    return Timing(result, seconds, seconds, 0)
 
 
 def timed(work, budget=1.0, least=3):
@@ -62,13 +69,23 @@ def versus(peer, ours):
     return f"{peer} ({ratio:,.0f}×)" if ratio >= 10 else f"{peer} ({ratio:.2g}×)"
 
 
+def alone(function, *arguments):
+    """Its result in a process of its own, and that process's peak memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function, *arguments):
+    jax.config.update("jax_enable_x64", True)
+    return function(*arguments), f"{peak_megabytes():,.0f} MB"
+
+
 def peak_megabytes():
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+    """Like the next two, for Linux only. `getrusage` would report a parent's peak too."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1e3
 
 
 def resident_megabytes():
-    """Like `memory_maps`, for Linux only."""
     return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 
 

@@ -1,12 +1,9 @@
 """Our public calls beside other tools. Each ratio is the peer's median time over ours."""
 
-import os
-import subprocess
-import sys
-import tempfile
 
 import by_hand
 import jax
+import nonconvex
 import numpy as np
 import portfolio
 from measure import agree, duration, row, table, timed, versus
@@ -116,27 +113,6 @@ def batch(_):
     row("1,000 problems, q = n = 3", duration(ours.first), ours, versus(loop, ours))
 
 
-def processes(_):
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
-
-        def process(*words, env=None):
-            command = [sys.executable, *words]
-            return timed(
-                lambda: subprocess.run(command, env=env, check=True, capture_output=True).stdout,
-                least=5,
-            )
-
-        bare = process("-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()")
-        table("Whole process", "Import JAX, jit `x + 1`", "Nothing cached", "Cached")
-        for name in ("GRV1", "VFM1constr"):
-            cold = process("-m", "snee_jax", "knee", name, "--no-cache")
-            warm = process("-m", "snee_jax", "knee", name, env=environment)
-            if cold.result != warm.result:
-                raise SystemExit("The cache changed the answer.")
-            row(f"`snee-jax knee {name}`", bare, versus(cold, bare), versus(warm, bare))
-
-
 def evolution(_):
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.core.problem import Problem
@@ -167,3 +143,32 @@ def evolution(_):
         versus(peer, ours),
         ", ".join(f"{s:.0%}" for s in spread),
     )
+
+
+def even_fronts(options):
+    from pymoo.algorithms.moo.nsga2 import NSGA2
+    from pymoo.core.problem import Problem
+    from pymoo.optimize import minimize
+    from scipy.spatial import KDTree
+
+    sphere = np.abs(np.random.default_rng(0).normal(size=(5_000, 3)))
+    cases = {"DTLZ2": (nonconvex.dtlz(2, 12), sphere / np.linalg.norm(sphere, axis=1)[:, None])}
+    if options.crash is not None:
+        cases["Crashworthiness"] = nonconvex.crash(), np.loadtxt(options.crash)
+    table("Even front", "Compile", "Ours", "Points", "Distance", "NSGA-II, 100 × 200", "Distance")
+    for name, (problem, true) in cases.items():
+        evaluate, (lower, upper) = jax.jit(jax.vmap(problem.objectives)), np.array(problem.bounds)
+
+        class Peer(Problem):
+            def _evaluate(self, x, out, evaluate=evaluate, **_):
+                out["F"] = np.asarray(evaluate(x))
+
+        def distance(f, true=true):
+            ranges = np.ptp(true, axis=0)
+            return f"{KDTree(f / ranges).query(true / ranges)[0].mean():.3f}"
+
+        search = Peer(lower.size, 3, xl=lower, xu=upper), NSGA2(pop_size=100), ("n_gen", 200)
+        ours = timed(lambda p=problem: snee.pareto_front(p, scalarization="target").f)
+        peer = timed(lambda search=search: minimize(*search, seed=0).F)
+        cells = (len(ours.result), distance(ours.result), versus(peer, ours), distance(peer.result))
+        row(name, duration(ours.first - ours.median), ours, *cells)
