@@ -33,7 +33,7 @@ def processes(_):
 
         def process(*words):
             options = {"env": environment, "check": True, "capture_output": True}
-            return timed(lambda: subprocess.run([sys.executable, *words], **options).stdout)
+            return timed(lambda: subprocess.run([sys.executable, *words], **options), least=2)
 
         cases = {
             "The README's beam": ["-c", BEAM],

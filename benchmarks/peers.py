@@ -1,6 +1,5 @@
 """Our public calls beside other tools. Each ratio is the peer's median time over ours."""
 
-
 import by_hand
 import jax
 import nonconvex

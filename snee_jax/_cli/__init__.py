@@ -121,7 +121,7 @@ def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
     search |= form | {"limits": _levels(problem, options.limit)}
     if options.command == "knee":
         knees = find_knees(problem, **search) if options.all else [find_knee(problem, **search)]
-        for knee in knees * options.assess:
+        for knee in knees * options.verdict:
             vars(knee)["_assessment"] = assess(problem, knee) if knee.success else None
         return knees if options.all else knees[0], knees[0] if knees else None
 
@@ -194,7 +194,8 @@ def _configure_jax(cache: bool) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     if cache:
         with contextlib.suppress(OSError, RuntimeError):  # without it the command is only slower
-            enable_cache(os.environ.get("JAX_COMPILATION_CACHE_DIR") or None)
+            folder = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+            enable_cache(folder if folder and "://" not in folder else None)
 
 
 def _is_small(problem: Problem, options: Namespace) -> bool:

@@ -66,7 +66,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("knee", "find the knee", common, search, outputs)
     add("--all", action="store_true", help="list every local knee, best first")
-    add("--assess", action="store_true", help="judge the knee, as --normalize does for nothing")
+    add("--verdict", action="store_true", help="judge the knee; --normalize always does")
     add = command("target", "find the point nearest to a target", common, outputs)
     add("--target", **levels, help="of an objective; by default its best")
     add = command("front", "compute the Pareto front", common, lattice, outputs)

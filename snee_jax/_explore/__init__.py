@@ -11,14 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._api.assess import assess
+from .._api.assess import assess, corners
 from .._api.find_knee import find_knee
 from .._api.pareto_front import pareto_front
 from .._model import paths
 from .._model.problem import Problem, describe, traced, variable_names
 from .._numerics.arrays import is_traced
 from .._pareto.neighbourhood import Centre, neighbourhood
-from .._results import Front, Knee, words
+from .._results import Front, Knee, Status, words
 from .._results.files import as_text, check_writable, write_whole
 
 _MOST_NUMBERS = 1_000_000  # past this, a page holds only the variables that vary most
@@ -83,12 +83,11 @@ def require_plotly() -> None:
 
 
 def even_front(problem: Problem, divisions: int | None = None, **options: Any) -> Front:
-    """Targets would turn a large problem without constraints into a dense one."""
+    """Targets need each objective's optimum, and would make a large problem dense."""
     model = traced(problem)
     large = not model.m and model.n > paths.MATRIX_FREE_SIZE
-    return pareto_front(
-        problem, divisions, scalarization="weighted" if large else "target", **options
-    )
+    form = "weighted" if large or corners(problem)[2] != Status.SUCCESS else "target"
+    return pareto_front(problem, divisions, scalarization=form, **options)
 
 
 def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:

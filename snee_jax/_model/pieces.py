@@ -46,7 +46,7 @@ class Groups(NamedTuple):
 
     @property
     def widths(self) -> np.ndarray:
-        return np.array([width for count, width in self.blocks for _ in range(count * width)], int)
+        return np.concatenate([np.full(count * width, width) for count, width in self.blocks])
 
     @property
     def is_first(self) -> np.ndarray:
@@ -165,12 +165,13 @@ class Walker:
         slope, rest = self._line(z)
         mixed = ((1 + slope) * a + (1 - slope) * b) / 2
         # The other may be infinite.
-        return jnp.where(slope == 1, a, jnp.where(slope == -1, b, mixed)) + sign * rest
+        chosen = jnp.where((slope == -1) | jnp.isnan(b), b, jnp.where(slope == 1, a, mixed))
+        return chosen + sign * rest
 
     def _line(self, z: Array) -> tuple[Array, Array]:
         """The slope and the intercept of what stands for |z|. The solver adds any curvature."""
-        absent = jnp.isinf(z)
-        z = jnp.where(absent, jnp.sign(z), z)
+        absent = ~jnp.isfinite(z)  # an open side of `clip`, or missing data that is masked later
+        z = jnp.where(absent, jnp.where(z < 0, -1, 1), z)
         held, slope, radius, shift = self._take(z, 1)
         z, radius = frozen((z, jnp.where(absent, 0, radius)))
         length = jnp.sqrt(z**2 + radius**2)

@@ -2,7 +2,7 @@
 
 Calls of `jit` are inlined. Closed-over arrays are copied out, and so are floats written in the
 code, so functions that differ only in their numbers have one graph. Loops and branches stay whole,
-and the numbers written in their bodies count as structure.
+and the numbers written in their bodies count as structure. A wrapper that hides a kink is opened.
 """
 
 import functools
@@ -20,17 +20,17 @@ from .._numerics.compile import own_promotion
 from .._numerics.jaxprs import abstract, bind, opened
 from .bodies import bind_sealed, digest, has_mesh, seal
 from .graph import Graph, Step, intern
+from .kinks import sites
 from .rules import TURNED, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.
 _ORDERS = 4
 _WRAPPERS = {"custom_jvp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 # fmt: off
-_KINKS = {"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "sqrt"}
-_ALGEBRA = _KINKS | {
-    "add", "broadcast_in_dim", "concatenate", "convert_element_type", "div", "dot_general",
-    "integer_pow", "mul", "neg", "pow", "reduce_sum", "reshape", "slice", "square", "squeeze",
-    "sub", "transpose",
+_ALGEBRA = {
+    "abs", "add", "broadcast_in_dim", "clamp", "concatenate", "convert_element_type", "div",
+    "dot_general", "integer_pow", "max", "min", "mul", "neg", "pow", "reduce_max", "reduce_min",
+    "reduce_sum", "reshape", "slice", "sqrt", "square", "squeeze", "sub", "transpose",
 }
 # fmt: on
 
@@ -225,8 +225,9 @@ def _plain_body(equation: JaxprEqn) -> Any:
 
 def _wraps_kink(body: Any, wrapper: str) -> bool:
     """A custom rule around plain algebra, as that of `relu`, only chooses a slope on the kink."""
-    operations = lift(body, 0)[0].operations
-    return bool(operations & _KINKS) and (wrapper != "custom_jvp_call" or operations <= _ALGEBRA)
+    graph = lift(body, 0)[0]
+    plain = wrapper != "custom_jvp_call" or graph.operations <= _ALGEBRA
+    return plain and bool(sites(graph, len(graph.arguments)))
 
 
 def _is_jaxs(body: Any) -> bool:

@@ -131,7 +131,8 @@ class _Program:
         placed = jax.default_device.value or not jax.sharding.get_abstract_mesh().empty
         if placed or getattr(jax.config, "jax_disable_jit", False) or any(map(_is_placed, leaves)):
             return None
-        types = (jax.enable_x64.value, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
+        settings = (jax.enable_x64.value, jax.threefry_partitionable.value)
+        types = (settings, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
         if types not in self.runs:
             run, results = through_cache((self.key, types), lambda: self._build(leaves))
             self.runs[types] = functools.partial(_run, run, results)

@@ -26,10 +26,14 @@ Run = Callable[..., Sequence[Any]]
 
 
 class Executable:
-    """It compiles in the background until its first call."""
+    """It compiles in the background."""
 
     def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
         self.compiled: Future[Any] = _compilers.submit(lowered.compile, options)
+
+    def finished(self) -> "Executable":
+        self.compiled.result()
+        return self
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         return self.compiled.result()(*operands)
@@ -103,10 +107,13 @@ def staged(traced: Any, options: dict[str, Any], between: dict[str, Any]) -> Run
     """For a traced `jit` from arrays to a list of arrays, with the compiler's options for whole
     programs and for the parts between the solver's calls."""
     if not any(map(_is_cut, opened(traced.jaxpr).eqns)):
-        return Executable(traced.lower(), options)
-    cutter = _Cutter(options, between)
+        return Executable(traced.lower(), options).finished()
+    cutter = _Cutter(options, between, [])
     cutter.start_solvers(traced.jaxpr)
-    return cutter.block(traced.jaxpr)
+    whole = cutter.block(traced.jaxpr)
+    for part in cutter.started:
+        part.finished()
+    return whole
 
 
 def _is_shared(equation: JaxprEqn) -> bool:
@@ -131,6 +138,7 @@ def _is_cut(equation: JaxprEqn) -> bool:
 class _Cutter(NamedTuple):
     options: dict[str, Any]
     between: dict[str, Any]
+    started: list[Executable]
 
     def start_solvers(self, jaxpr: Any) -> None:
         """They take longest, and so go first."""
@@ -154,10 +162,11 @@ class _Cutter(NamedTuple):
         for variable, value in zip(body.constvars, jaxpr.consts, strict=True):
             constants[number(variable)] = _on_device(value, variable)
         for part in _parts(body):
+            run: Run
             if _is_cut(part.eqns[0]):
                 run = self.control(part.eqns[0])
             else:
-                run = _compile(part.eqns, part, self.between)
+                self.started.append(run := _compile(part.eqns, part, self.between))
             operands, results = (list(map(number, atoms)) for atoms in (part.invars, part.outvars))
             stages.append(_Stage(run, operands, results))
         return _Block(constants, stages, list(map(number, body.outvars)))
@@ -165,7 +174,8 @@ class _Cutter(NamedTuple):
     def control(self, equation: JaxprEqn) -> Run:
         name, params = equation.primitive.name, equation.params
         if _is_shared(equation):
-            return _shared[params["jaxpr"]]
+            self.started.append(solver := _shared[params["jaxpr"]])
+            return solver
         first, *others = map(self.block, _bodies(equation))
         if name == "while":
             return _While(first, others[0], (params["cond_nconsts"], params["body_nconsts"]))

@@ -195,6 +195,7 @@ def _kept_within(
     )
     binds = within.minimum.point.y[program.inequalities :][: len(program.limited)] > 0
     prices = limits.level_prices(program, weights, found.jacobian) if program.q == 2 else jnp.nan
+    prices = jnp.where(free.success, prices, jnp.nan)  # in a hollow
     return select(breaks, _with_prices(program, found, binds & needed, prices), knee)
 
 

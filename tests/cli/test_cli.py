@@ -108,7 +108,7 @@ def test_a_limit_and_the_assessment(run, file, tmp_path):
     assert heading[5:] == ["success", "regret of =1+1", "regret of größe, $", "bend"]
     assert_allclose(float(row[-1]), 0.375)
     assert json.loads(run("knee", file, "--json")[1])["bend"] is None
-    assert "bend is 0.50" in run("knee", file, "--assess")[1]
+    assert "bend is 0.50" in run("knee", file, "--verdict")[1]
 
 
 def test_target_and_explore(run, file, tmp_path):

@@ -203,3 +203,9 @@ def test_total_variation_on_the_sparse_path():
         lambda x: [((x - signal) ** 2).sum(), jnp.abs(jnp.diff(x)).sum()], np.zeros(400)
     )
     assert_allclose(snee.solve(problem, [1, 1]).x, np.repeat([0.0025, 0.9975], 200), rtol=1e-9)
+
+
+def test_missing_data_is_masked_as_usual():
+    values = np.array([1.0, np.nan, 2.0, 7.0])
+    problem = snee.Problem(lambda x: [jnp.nansum(jnp.abs(x - values)), x**2], 0.0)
+    assert_allclose(snee.solve(problem, [1, 0.1]).x, 2)
