@@ -6,7 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from measure import row, table, timed, versus
+import numpy as np
+from measure import duration, once, row, table
 
 BEAM = (Path(__file__).parents[1] / "README.md").read_text("utf-8").split("```python")[1]
 BEAM = BEAM.split("```")[0]
@@ -23,6 +24,7 @@ def loss(centres):
     return snee.find_knee(problem).x.sum()
 print(jax.grad(loss)(jnp.array([[0, 0], [2, 0], [1, 1.5]])))
 """
+BARE = ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
 COMMAND = ["-m", "snee_jax", "knee", "VFM1constr", "--normalize"]
 
 
@@ -31,9 +33,9 @@ def processes(_):
         environment = os.environ | {"XDG_CACHE_HOME": cache, "MPLBACKEND": "agg"}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
 
-        def process(*words):
+        def seconds(words):
             options = {"env": environment, "check": True, "capture_output": True}
-            return timed(lambda: subprocess.run([sys.executable, *words], **options), least=2)
+            return once(lambda: subprocess.run([sys.executable, *words], **options)).median
 
         cases = {
             "The README's beam": ["-c", BEAM],
@@ -46,7 +48,11 @@ def processes(_):
             "The same with its cache, a second time": COMMAND,
             "`jax.grad` through a knee of three objectives": ["-c", GRADIENT],
         }
-        table("Fresh process", "Time", "Import JAX, jit `x + 1`")
+        table("Fresh process", "Time", "Over that of the bare one")
         for label, words in cases.items():
-            ours, bare = process(*words), process("-c", "import jax; jax.jit(lambda x: x + 1)(1.0)")
-            row(label, versus(ours, bare), bare)
+            if "again" in label or "second time" in label:
+                seconds(words)
+            # The machine's speed drifts, so each run has a bare one to each side.
+            times = np.array([seconds(words if turn % 2 else BARE) for turn in range(7)])
+            ratios = 2 * times[1::2] / (times[:-1:2] + times[2::2])
+            row(label, duration(np.median(times[1::2])), f"{np.median(ratios):.2g}×")

@@ -39,14 +39,18 @@ class Executable:
         return self.compiled.result()(*operands)
 
     def __getstate__(self) -> Any:
-        return serialize_executable.serialize(self.compiled.result())
+        compiled = self.compiled.result()
+        return *serialize_executable.serialize(compiled), "lapack" in compiled.as_text()
 
     def __setstate__(self, state: Any) -> None:
-        self.compiled = Future()
-        devices = jax.devices()[:1]
+        code, inputs, outputs, calls_lapack = state
+        if calls_lapack:  # JAX links LAPACK only when it lowers a call to it, and would crash
+            with jax.core.eval_context():
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype="float32"))
+        self.compiled, devices = Future(), jax.devices()[:1]
         self.compiled.set_result(
             serialize_executable.deserialize_and_load(
-                state[0], state[1], state[2], execution_devices=devices
+                code, inputs, outputs, execution_devices=devices
             )
         )
 

@@ -2,8 +2,8 @@
 
 from .convexity import SMALL, Convexity, convexity
 from .kkt import Response, kkt_solver
-from .minimize import Minimum, blank, confirm, minimize
-from .newton import Effort
+from .minimize import blank, confirm, minimize
+from .minimum import Effort, Minimum
 from .point import Box, Point, cold_start, make_box
 from .quadratic import indefiniteness, linearize, measure
 from .restarts import Best, beats, best_minimum, differ, merge, no_best, replaces

@@ -1,6 +1,10 @@
-"""x(λ): Newton's method on a working set, with a slower descent method whenever that fails."""
+"""x(λ): Newton's method on a working set, with a slower descent method whenever that fails.
 
-from typing import NamedTuple, cast
+The solvers are imported as they are traced. jaxopt is slow to import, and a program from the cache
+on disk does without it.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +19,10 @@ from .._numerics.precision import precision
 from .._numerics.watch import tick
 from .._results import Status
 from . import probe
-from .interior import InteriorPoint
-from .newton import EXACT, ActiveSetNewton, Effort, Tangent
+from .minimum import EXACT, Effort, Minimum
 from .peaks import with_leaders
 from .point import Box, Point, cold_start
 from .stock import Stock
-from .trust_region import TrustRegion
 
 _MAX_ROUNDS = 12
 _BARRIERS = (1e-1, 1e-3, 1e-6, 1e-10)  # each stage of the interior-point method spans one step
@@ -35,27 +37,6 @@ _MULTIPLIER_POWER = 0.25  # scaled multipliers past eps to minus this power mean
 _KINK_STEP = 1e-3  # off a point without a derivative
 _BOUND_PUSH = 1e-2  # off a bound, into the interior (IPOPT)
 _PUSH_TRIALS = (1, 1e-3, 1e-6, 1e-9)  # of that push, in case the functions overflow
-
-
-class Minimum(NamedTuple):
-    point: Point
-    rows: Array  # the objectives and the constraints
-    tangent: Tangent
-    status: Array
-    error: Array  # a bound on that of the weighted sum
-    maybe_tied: Array  # other points nearby may be as good
-
-    @property
-    def f(self) -> Array:
-        return self.rows[..., : self.rows.shape[-1] - self.point.y.shape[-1]]
-
-    def without_tangent(self) -> "Minimum":
-        """For keeping many."""
-        return self._replace(tangent=cast(Tangent, None))
-
-    @property
-    def success(self) -> Array:
-        return self.status == Status.SUCCESS
 
 
 class _Round(NamedTuple):
@@ -76,6 +57,8 @@ class _Descent(NamedTuple):
 
 def blank(program: Program, box: Box, point: Point) -> Minimum:
     """A placeholder with the shapes of a result."""
+    from .newton import ActiveSetNewton
+
     state = ActiveSetNewton(program, box).init_state(point, program.units)
     return Minimum(
         point,
@@ -89,6 +72,8 @@ def blank(program: Program, box: Box, point: Point) -> Minimum:
 
 def confirm(program: Program, box: Box, weights: Array, point: Point, needed: Array) -> Minimum:
     """By Newton's method alone, for a point that is known to be stationary."""
+    from .newton import ActiveSetNewton
+
     point, state = ActiveSetNewton(program, box, True).run(point, weights, needed=needed)
     status = jnp.where(state.converged, Status.SUCCESS, Status.NOT_CONVERGED).astype(jnp.int32)
     return Minimum(point, state.rows, state.tangent, status, state.value_error, ~needed)
@@ -104,6 +89,8 @@ def minimize(
     effort: Effort = EXACT,
 ) -> Minimum:
     """A local minimum of weights · f, and its derivatives with respect to the weights."""
+    from .newton import ActiveSetNewton
+
     if program.has_relu and stock is None:
         raise ValueError(RELU)
     fault = program.requiring((weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)).fault
@@ -197,6 +184,8 @@ def minimize(
 
 def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round) -> _Descent:
     """One stage."""
+    from .interior import InteriorPoint
+
     barriers = jnp.array(_BARRIERS, weights.dtype).clip(
         min=_LEAST_BARRIER * precision(weights.dtype).eps
     )
@@ -218,6 +207,8 @@ def _by_unconstrained(
     program: Program, box: Box, weights: Array, state: _Round, stock: Stock | None
 ) -> _Descent:
     """By the user's solver, or by the trust-region method."""
+    from .trust_region import TrustRegion
+
     # Where such a method has stopped and Newton's has not, there is often a saddle.
     stuck = (state.descent_status == Status.NOT_FINITE) | (state.stage > 0)
     entry = _enter(program, box, state, stuck)

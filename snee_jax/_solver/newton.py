@@ -22,6 +22,7 @@ from .._numerics.watch import tick
 from .base import OptStep, Solver
 from .convergence import STALL, Iterate, Step, accuracy, is_consistent, value_error
 from .kkt import Response, kkt_solver
+from .minimum import EXACT, Effort, Tangent
 from .point import Box, Point
 from .quadratic import indefiniteness, linearize, measure
 from .working_set import ZERO_MULTIPLIER, Move, move, other_sides
@@ -38,27 +39,6 @@ _UNMOVED = 10  # dx/dλ within this many times the tolerance of x is zero
 # Conjugate gradients' tolerances: for a step, which the next one corrects; for a rough dx/dλ; and
 # in the search for negative curvature.
 _STEP_TOLERANCE, _ROUGH_TOLERANCE, _PROBE_TOLERANCE = 1e-3, 3e-3, 1e-6
-
-
-class Effort(NamedTuple):
-    """What a solve may leave out."""
-
-    hasty: Array | bool = False  # it is one start among many, and may give up early
-    rough: Array | bool = False  # a matrix-free solve needs only a few digits
-    tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
-
-
-EXACT = Effort()
-
-
-class Tangent(NamedTuple):
-    """Derivatives of a solution with respect to the weights, which run along the last axis."""
-
-    x: Array
-    y: Array
-    f: Array  # J
-    still: Array  # for each objective: its column of J is zero, to the problem's own scale
-    jumps: Array  # for each objective: its column of J is infinite
 
 
 class NewtonState(NamedTuple):

@@ -1,5 +1,7 @@
 """Looks for a lower point where the derivatives cannot tell."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,8 +11,10 @@ from .._numerics.arrays import generic_direction, largest
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .convexity import SMALL
-from .newton import NewtonState
 from .point import Box, Point
+
+if TYPE_CHECKING:
+    from .newton import NewtonState
 
 _STEP = 1e-2  # of a variable's magnitude, along a degenerate direction
 _NOISE = 100  # times round-off: the least gain that a probe believes
@@ -18,7 +22,7 @@ _PENALTY = 2  # times a multiplier; above 1 the penalty is exact
 
 
 def along_degenerate(
-    program: Program, box: Box, weights: Array, point: Point, state: NewtonState, origin: Array
+    program: Program, box: Box, weights: Array, point: Point, state: "NewtonState", origin: Array
 ) -> tuple[Array, Array]:
     """At the origin of x³ or −x⁴, or on a plateau where the gradient has underflowed since the
     start. Returns whether there is a lower point, and the lowest."""
@@ -35,7 +39,7 @@ def along_degenerate(
 
 
 def all_around(
-    program: Program, box: Box, weights: Array, point: Point, state: NewtonState
+    program: Program, box: Box, weights: Array, point: Point, state: "NewtonState"
 ) -> tuple[Array, Array]:
     """At a jump, or a kink that is concave or that the solver does not follow."""
     x, q, tolerance = point.x, program.q, precision(weights.dtype)
@@ -58,7 +62,7 @@ def all_around(
 
 
 def _best(
-    trials: Array, gain: Array, weights: Array, point: Point, state: NewtonState
+    trials: Array, gain: Array, weights: Array, point: Point, state: "NewtonState"
 ) -> tuple[Array, Array]:
     tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
     noise = _NOISE * tolerance.roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))

@@ -13,8 +13,8 @@ from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._results import Status
-from .minimize import Minimum, blank, minimize
-from .newton import EXACT, Effort
+from .minimize import blank, minimize
+from .minimum import EXACT, Effort, Minimum
 from .point import Box, Point
 from .starts import spread_start
 from .stock import Stock

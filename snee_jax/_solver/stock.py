@@ -11,7 +11,6 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics.linalg import dot
-from .base import IterativeSolver, jaxopt
 from .point import Box
 
 _OPTAX_STEPS = 2_000
@@ -21,6 +20,8 @@ class Stock:
     """The `solver=` argument: a jaxopt solver, its class or a factory, or an optax optimiser."""
 
     def __init__(self, given: Any) -> None:
+        from .base import IterativeSolver, jaxopt
+
         self.given = given
         if isinstance(given, IterativeSolver):
             self.make = functools.partial(dataclasses.replace, given)
@@ -78,6 +79,8 @@ def _with_values(optimizer: Any, fun: Any) -> Any:
 
 
 def _run(make: Any, fun: Any, program: Program, box: Box, x: Array, unravel: Any) -> Any:
+    from .base import IterativeSolver, jaxopt
+
     solver = (
         make(fun=fun)
         if "fun" in inspect.signature(make).parameters or isinstance(make, functools.partial)

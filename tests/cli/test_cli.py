@@ -45,15 +45,19 @@ def test_as_a_process_with_its_cache(tmp_path):
         "XDG_CACHE_HOME": str(tmp_path),
         "PYTHONPATH": str(Path(__file__).parents[2]),
     }
-    command = [sys.executable, "-m", "snee_jax", "knee", "vfm1", "--json"]
+    command = [sys.executable, "-m", "snee_jax", "knee", "do2dk", "--json"]  # which needs LAPACK
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     result = json.loads(done.stdout, parse_constant=pytest.fail)
     assert done.stderr == "snee-jax: compiling, which takes a few seconds\n"
-    assert result["format_version"] == 1 and result["on_edge"] is True
-    assert result["exchange_rates"][2] == [None, None, 1]
-    assert_allclose(result["mcf"], 2**0.5)
+    assert result["format_version"] == 1 and result["mcf"] == 1
     again = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert (again.stdout, again.stderr) == (done.stdout, "")
+
+
+def test_json_has_null_for_infinity(run):
+    result = json.loads(run("knee", "vfm1", "--json")[1], parse_constant=pytest.fail)
+    assert result["on_edge"] is True and result["exchange_rates"][2] == [None, None, 1]
+    assert_allclose(result["mcf"], 2**0.5)
 
 
 def test_importing_is_silent_and_changes_nothing():

@@ -1,0 +1,50 @@
+"""What a solve is asked for, and what it gives."""
+
+from typing import NamedTuple, cast
+
+from jax import Array
+
+from .._results import Status
+from .point import Point
+
+
+class Effort(NamedTuple):
+    """What a solve may leave out."""
+
+    hasty: Array | bool = False  # it is one start among many, and may give up early
+    rough: Array | bool = False  # a matrix-free solve needs only a few digits
+    tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
+
+
+EXACT = Effort()
+
+
+class Tangent(NamedTuple):
+    """Derivatives of a solution with respect to the weights, which run along the last axis."""
+
+    x: Array
+    y: Array
+    f: Array  # J
+    still: Array  # for each objective: its column of J is zero, to the problem's own scale
+    jumps: Array  # for each objective: its column of J is infinite
+
+
+class Minimum(NamedTuple):
+    point: Point
+    rows: Array  # the objectives and the constraints
+    tangent: Tangent
+    status: Array
+    error: Array  # a bound on that of the weighted sum
+    maybe_tied: Array  # other points nearby may be as good
+
+    @property
+    def f(self) -> Array:
+        return self.rows[..., : self.rows.shape[-1] - self.point.y.shape[-1]]
+
+    def without_tangent(self) -> "Minimum":
+        """For keeping many."""
+        return self._replace(tangent=cast(Tangent, None))
+
+    @property
+    def success(self) -> Array:
+        return self.status == Status.SUCCESS
