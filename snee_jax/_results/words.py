@@ -42,9 +42,9 @@ def verdict(result: Any) -> str:
     elif bend >= WEAK:
         text = f"A weak knee: its bend is only {bend:.2f}, so its neighbours are about as good."
     elif bend > -WEAK:
-        text = "No knee: the front is straight, or this is one of its ends."
+        text = "No knee: it has next to no bend, as on a straight front or at an end."
     else:
-        text = f"No knee: the front is hollow here, with a bend of {bend:.2f}."
+        text = f"No knee: its bend is {bend:.2f}, as on a hollow front."
     if regret.max() > _LOPSIDED and np.ptp(regret) > _LOPSIDED / 2:
         name = _label(result.names[regret.argmax()])
         text += f" It leaves {name} near its worst; `solve_target` gives a balanced point."

@@ -19,11 +19,16 @@ def default_width(program: Program, every_knee: bool) -> int:
     if program.n > 128:
         return 8 if every_knee else 4
     width = 16 if _is_walled(program) else 8
-    return width * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
+    return width * _finer(program) * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
 
 
 def _is_walled(program: Program) -> bool:
     return bool(program.inequalities or program.bounded or program.kinks.size or program.limited)
+
+
+def _finer(program: Program) -> int:
+    """Each kink adds two walls, so their regions are many and small."""
+    return 2 if program.piece is not None and program.q == 3 else 1
 
 
 def default_screen(program: Program, width: int) -> Screen:
@@ -31,6 +36,7 @@ def default_screen(program: Program, width: int) -> Screen:
     # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
     points = (384 if walled else 96) * min(q - 2, 4)
+    points *= _finer(program) ** 2
     if program.n > 128:
         points = 24 if program.matrix_free else 96
     on_edges = points // 2 if walled and q > 3 else 0
