@@ -40,7 +40,7 @@ def traced_knee(
     problem: Traced, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
     """The same in two programs. Under `grad` alone, the search is then an ordinary eager call."""
-    search = undifferentiated(lambda *inputs: _compiled_search(*inputs, options))
+    search = undifferentiated(lambda a, b, c: _compiled_search(a, b, c, options))
     best, within, ranges = search(problem, given, floor)
     return _compiled_report(problem, floor, best, within, options), ranges
 
