@@ -1,8 +1,11 @@
 """A bounded store of compiled programs, with settings that suit many tiny operations."""
 
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -11,8 +14,9 @@ from jax.extend.core import get_opaque_trace_state
 
 from .arrays import flatten_tree, is_traced
 from .disk import through_cache
+from .jacobians import is_tiny_derivative, through_jacobians, with_jacobians
 from .meshes import call_unsharded
-from .stages import Run, staged
+from .stages import SHARED, Run, shared, staged
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -21,8 +25,9 @@ MAX_PROGRAMS = 64
 _SMALL = 2_000  # numbers of data: so few that the parts around the solver need no optimising
 
 # On the solvers' nested loops these passes take half of the compile time, and gain nothing.
+_SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 _OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_disable_hlo_passes": _SLOW_PASSES,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
 # XLA refuses an option that it does not know, so these are kept to the versions that have them.
@@ -32,7 +37,14 @@ if jax.__version_info__ < (0, 11):
 if jax.__version_info__ < (0, 13):
     # YNNPACK is good for products, but sums along a short middle axis many times too slowly.
     _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+# A third of the time to compile, and 1.5 to 10 times as long to run.
+_UNOPTIMIZED = _OPTIONS | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": f"{_SLOW_PASSES},while-loop-trip-count-annotator",
+}
 
+_thread = threading.local()
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -53,12 +65,13 @@ def own_promotion(function: F) -> F:
     return cast(F, call)
 
 
-def compiled(*static: str) -> Callable[[F], F]:
+def compiled(*static: str, optimized: bool = True) -> Callable[[F], F]:
     """`jax.jit` for a function that is called with positional arguments."""
 
     def decorate(function: F) -> F:
         names = inspect.signature(function).parameters
         vars(function)["is_static"] = tuple(name in static for name in names)
+        vars(function)["options"] = _OPTIONS if optimized else _UNOPTIMIZED
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
@@ -116,15 +129,21 @@ class _Program:
             return call_unsharded(unflattened, *leaves)
 
         flat.__name__ = function.__name__
-        self.flat, self.key = flat, (function.__name__, structure, shapes)
+        self.flat, self.structure = flat, (function.__name__, structure, shapes)
+        self.options = function.options
         # Only the outermost `jit` may have options.
-        self.outermost, self.nested = jax.jit(flat, compiler_options=_OPTIONS), jax.jit(flat)
+        self.outermost, self.nested = jax.jit(flat, compiler_options=self.options), jax.jit(flat)
         self.runs: dict[Any, Callable[..., Any]] = {}
 
     def __call__(self, leaves: list[Any]) -> Any:
-        if not is_eager():
-            return self.nested(*map(_unfoldable, leaves))
-        return (self.staged(leaves) or self.outermost)(*leaves)
+        if is_eager():
+            return (self.staged(leaves) or self.outermost)(*leaves)
+        if is_tiny_derivative(leaves):
+            return through_jacobians(self.nested, functools.partial(_with_jacobians, self), leaves)
+        leaves = list(map(_unfoldable, leaves))
+        if getattr(_thread, "builds", False) and self.flat.__name__.startswith(SHARED):
+            shared(self.nested.trace(*leaves).jaxpr, self.options)  # while the rest is traced
+        return self.nested(*leaves)
 
     def staged(self, leaves: list[Any]) -> Callable[..., Any] | None:
         """None if the arrays or the settings ask for a placement of their own."""
@@ -134,7 +153,7 @@ class _Program:
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value)
         types = (settings, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
         if types not in self.runs:
-            run, results = through_cache((self.key, types), lambda: self._build(leaves))
+            run, results = through_cache((self, types), lambda: self._build(leaves))
             self.runs[types] = functools.partial(_run, run, results)
         return self.runs[types]
 
@@ -147,13 +166,35 @@ class _Program:
             return results
 
         listed.__name__ = self.flat.__name__
-        traced = jax.jit(listed).trace(*leaves)
-        small = sum(map(np.size, leaves)) <= _SMALL
-        between = _OPTIONS | {"xla_backend_optimization_level": 0} if small else _OPTIONS
-        return staged(traced, _OPTIONS, between), structures[0]
+        between = _UNOPTIMIZED if sum(map(np.size, leaves)) <= _SMALL else self.options
+        with _building():
+            run, parts = staged(jax.jit(listed).trace(*leaves), self.options, between)
+        for part in parts:
+            part.compiled.result()
+        return run, structures[0]
 
 
 _program = functools.lru_cache(MAX_PROGRAMS)(_Program)
+
+
+@compiled("program", "moving")
+def _with_jacobians(program: _Program, moving: tuple[int, ...], leaves: list[Any]) -> Any:
+    return with_jacobians(program.flat, moving, leaves)
+
+
+@contextlib.contextmanager
+def _building() -> Iterator[None]:
+    """Tracing makes a million objects and little garbage, so collecting would be a fifth of it."""
+    builds, collects = getattr(_thread, "builds", False), gc.isenabled()
+    _thread.builds = True
+    gc.disable()
+    try:
+        yield
+    finally:
+        _thread.builds = builds
+        if collects:
+            gc.enable()
+            gc.collect(1)  # now, while XLA is busy
 
 
 def _run(run: Run, structure: Any, *leaves: Any) -> Any:

@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from .jaxprs import abstract, bind, opened, scan_counts
 
-SHARED = "shared_solver"  # the name of the `jit` that programs are cut around
+SHARED = "shared_"  # how the name of a `jit` begins that programs are cut around
 
 _compilers = ThreadPoolExecutor(2)  # XLA's passes over one program use one core
 _shared: "weakref.WeakKeyDictionary[Any, Executable]" = weakref.WeakKeyDictionary()
@@ -30,10 +30,6 @@ class Executable:
 
     def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
         self.compiled: Future[Any] = _compilers.submit(lowered.compile, options)
-
-    def finished(self) -> "Executable":
-        self.compiled.result()
-        return self
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
         return self.compiled.result()(*operands)
@@ -107,22 +103,30 @@ class _Scan:
         return [*carry, *map(np.array, zip(*steps, strict=True))]
 
 
-def staged(traced: Any, options: dict[str, Any], between: dict[str, Any]) -> Run:
-    """For a traced `jit` from arrays to a list of arrays, with the compiler's options for whole
-    programs and for the parts between the solver's calls."""
+def staged(
+    traced: Any, options: dict[str, Any], between: dict[str, Any]
+) -> tuple[Run, list[Executable]]:
+    """The program, and its parts, which are still compiling.
+
+    It takes a traced `jit` from arrays to a list of arrays, and the compiler's options for whole
+    programs and for the parts between the solver's calls.
+    """
     if not any(map(_is_cut, opened(traced.jaxpr).eqns)):
-        return Executable(traced.lower(), options).finished()
+        return (whole := Executable(traced.lower(), options)), [whole]
     cutter = _Cutter(options, between, [])
-    cutter.start_solvers(traced.jaxpr)
-    whole = cutter.block(traced.jaxpr)
-    for part in cutter.started:
-        part.finished()
-    return whole
+    return cutter.block(traced.jaxpr), cutter.started
+
+
+def shared(jaxpr: Any, options: dict[str, Any]) -> Executable:
+    if jaxpr not in _shared:
+        with jax.core.eval_context():
+            _shared[jaxpr] = _compile(opened(jaxpr).eqns, jaxpr, options)
+    return _shared[jaxpr]
 
 
 def _is_shared(equation: JaxprEqn) -> bool:
     """Under `vmap` it has no scalar result, and nobody shares it."""
-    named = equation.primitive.name == "jit" and equation.params["name"] == SHARED
+    named = equation.primitive.name == "jit" and equation.params["name"].startswith(SHARED)
     return named and any(not result.aval.shape for result in equation.outvars)  # type: ignore[attr-defined]
 
 
@@ -143,15 +147,6 @@ class _Cutter(NamedTuple):
     options: dict[str, Any]
     between: dict[str, Any]
     started: list[Executable]
-
-    def start_solvers(self, jaxpr: Any) -> None:
-        """They take longest, and so go first."""
-        for equation in opened(jaxpr).eqns:
-            if not _is_shared(equation):
-                for body in _bodies(equation):
-                    self.start_solvers(body)
-            elif (body := equation.params["jaxpr"]) not in _shared:
-                _shared[body] = _compile(opened(body).eqns, body, self.options)
 
     def block(self, jaxpr: Any) -> _Block:
         body, constants, stages = opened(jaxpr), {}, []
@@ -178,7 +173,7 @@ class _Cutter(NamedTuple):
     def control(self, equation: JaxprEqn) -> Run:
         name, params = equation.primitive.name, equation.params
         if _is_shared(equation):
-            self.started.append(solver := _shared[params["jaxpr"]])
+            self.started.append(solver := shared(params["jaxpr"], self.options))
             return solver
         first, *others = map(self.block, _bodies(equation))
         if name == "while":

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from .._numerics.arrays import PyTree, frozen
 from .._numerics.compile import own_promotion
@@ -20,15 +20,12 @@ T = TypeVar("T")
 
 
 def implicit(
-    residual: Callable[[Any, T], T],
-    inverse: Callable[[Any, T], Callable[[T], T]],
-    params: PyTree,
-    root: T,
+    residual: Callable[[Any, T], T], solve: Callable[[Any, T, T], T], params: PyTree, root: T
 ) -> T:
     """`root`, with the derivatives that residual(params, root) = 0 implies.
 
-    ∂R/∂root must be symmetric, and `inverse(params, root)` must apply its (pseudo-)inverse.
-    Neither function may close over a traced value.
+    `solve(params, root, rhs)` applies the (pseudo-)inverse of ∂R/∂root, and must be differentiable
+    itself. Neither function may close over a traced value.
     """
 
     @jax.custom_jvp
@@ -39,16 +36,7 @@ def implicit(
     def derivative(primals: tuple[PyTree, T], tangents: tuple[PyTree, T]) -> tuple[T, T]:
         params, root = primals[0], solution(*primals)
         _, rhs = sparse_jvp(lambda params: residual(params, root), params, tangents[0])
-        solve = inverse(*frozen((params, root)))
-        flat, unravel = ravel_pytree(rhs)
-
-        def apply(v: Array) -> Array:
-            return _ravel(jax.jvp(lambda root: residual(params, root), (root,), (unravel(v),))[1])
-
-        change = jax.lax.custom_linear_solve(
-            apply, -flat, lambda _, b: _ravel(solve(unravel(b))), symmetric=True
-        )
-        return root, unravel(change)
+        return root, solve(params, root, jax.tree.map(jnp.negative, rhs))
 
     solution.defjvp(derivative, symbolic_zeros=True)
     return solution(params, frozen(root))
@@ -73,7 +61,3 @@ def shielded(report: Callable[..., T], success: Array, *inputs: PyTree) -> T:
     function = jax.custom_jvp(run)
     function.defjvp(derivative, symbolic_zeros=True)
     return function(success, inputs)
-
-
-def _ravel(tree: PyTree) -> Array:
-    return ravel_pytree(tree)[0]

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics.arrays import frozen, largest
+from .._numerics.compile import compiled
 from .._numerics.linalg import dot
 from .._solver import (
     Minimum,
@@ -61,15 +62,20 @@ class ActiveSet(NamedTuple):
     def is_convex(self) -> Array:
         return self.solver()(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
 
-    def inverse(self, _: Any) -> Callable[[Unknowns], Unknowns]:
-        solver = self.solver()
 
-        def solve(rhs: Unknowns) -> Unknowns:
-            response = solver(-rhs[0][:, None], -rhs[1][:, None])
-            dx, dy = response.dx[:, 0], response.dy[:, 0]
-            return jnp.where(response.ok, dx, jnp.nan), dy
+@compiled()
+def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknowns:
+    """A knee's derivative needs this many times, and it is traced once."""
+    solver = frozen(problem).solver()
 
-        return solve
+    def apply(change: Unknowns) -> Unknowns:
+        return jax.jvp(problem.residual, (unknowns,), (change,))[1]
+
+    def solve(_: Any, rhs: Unknowns) -> Unknowns:
+        response = solver(-rhs[0][:, None], -rhs[1][:, None])
+        return jnp.where(response.ok, response.dx[:, 0], jnp.nan), response.dy[:, 0]
+
+    return jax.lax.custom_linear_solve(apply, rhs, solve, symmetric=True)
 
 
 class Smooth(NamedTuple):
@@ -122,7 +128,7 @@ class Smooth(NamedTuple):
 def follow(program: Program, weights: Array, point: Point) -> Smooth:
     """Attaches derivatives to a point that was found with everything frozen. It has no J."""
     problem = ActiveSet(program, weights, frozen(point))
-    unknowns = implicit(ActiveSet.residual, ActiveSet.inverse, problem, problem.point[:2])
+    unknowns = implicit(ActiveSet.residual, _solve_kkt, problem, problem.point[:2])
     return Smooth(problem, unknowns, cast(Unknowns, None))
 
 
@@ -132,7 +138,7 @@ def differentiable(program: Program, weights: Array, minimum: Minimum) -> Smooth
     problem, unknowns, _ = follow(program, weights, minimum.point)
 
     def column(direction: Array, known: Unknowns) -> Unknowns:
-        return implicit(_tangent_residual, _tangent_inverse, (problem, unknowns, direction), known)
+        return implicit(_tangent_residual, _solve_tangent, (problem, unknowns, direction), known)
 
     directions = jnp.eye(program.q, dtype=program.dtype)
     return Smooth(problem, unknowns, jax.vmap(column, 1, 1)(directions, minimum.tangent[:2]))
@@ -148,5 +154,5 @@ def _tangent_residual(params: tuple[ActiveSet, Unknowns, Array], column: Unknown
     )[1]
 
 
-def _tangent_inverse(params: tuple[ActiveSet, Any, Any], _: Any) -> Callable[[Unknowns], Unknowns]:
-    return params[0].inverse(None)
+def _solve_tangent(params: tuple[ActiveSet, Unknowns, Array], _: Any, rhs: Unknowns) -> Unknowns:
+    return _solve_kkt(*params[:2], rhs)

@@ -6,7 +6,6 @@ go to the same rule of implicit differentiation as the inner problem's.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -62,11 +61,10 @@ class _Conditions(NamedTuple):
         ends = jnp.stack([1 - multipliers[:q].sum(), multipliers[q : 2 * q].sum() - 1])
         return jnp.concatenate([dot(multipliers, rows), ends, jnp.where(self.active, values, 0)])
 
-    def inverse(self, unknowns: Array) -> Callable[[Array], Array]:
+    def solve(self, unknowns: Array, rhs: Array) -> Array:
         # Ties can be redundant, and the minimisers can form a segment: take the least motion.
         matrix = jax.jacfwd(self.residual)(unknowns)
-        inverse = jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).rank)
-        return lambda rhs: dot(inverse, rhs)
+        return dot(jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).rank), rhs)
 
 
 def knee_weights(
@@ -100,7 +98,7 @@ def knee_weights(
     ends = jnp.stack([around.logs.max(), around.logs.min()])
     level = multipliers[2 * q : 3 * q].mean(keepdims=True)
     unknowns = jnp.concatenate([weights * steepness, ends, multipliers, level])
-    rule = functools.partial(implicit, _Conditions.residual, _Conditions.inverse)
+    rule = functools.partial(implicit, _Conditions.residual, _Conditions.solve)
     # Without a finite MCF the weights are equal by decree, and stay so.
     moved = shielded(rule, sample.value < jnp.inf, conditions, unknowns)[:q] / steepness
     return frozen(weights) + jnp.where(sample.value < jnp.inf, moved - frozen(moved), 0)

@@ -15,6 +15,7 @@ from .._numerics.arrays import frozen, put, take
 from .._numerics.compile import compiled
 from .._numerics.control import select
 from .._numerics.derivatives import undifferentiated
+from .._numerics.jacobians import is_tiny_derivative
 from .._numerics.precision import precision
 from .._pareto.implicit import shielded
 from .._pareto.implied import as_weighted
@@ -26,6 +27,9 @@ from .._solver import Best, Minimum, Point, Stock, confirm, make_box
 from . import candidates, limits
 from .derivative import knee_weights
 from .options import Options
+
+# Variables and constraints: unoptimised, such a search still takes less time than `grad` itself.
+_CHEAP = 6
 
 
 @compiled("options")
@@ -39,10 +43,38 @@ def best_knee(
 def traced_knee(
     problem: Traced, given: Array | None, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
-    """The same in two programs. Under `grad` alone, the search is then an ordinary eager call."""
-    search = undifferentiated(lambda a, b, c: _compiled_search(a, b, c, options))
+    """The same in two parts. Under `grad` alone, the search is then an ordinary eager call."""
+    if is_tiny_derivative((problem, given, floor)):
+        return _tiny_knee(problem, given, floor, options)
+    search = undifferentiated(lambda a, b, c: shared_search(a, b, c, options))
     best, within, ranges = search(problem, given, floor)
     return _compiled_report(problem, floor, best, within, options), ranges
+
+
+@compiled("options")
+def _tiny_knee(
+    problem: Traced, given: Array | None, floor: Array, options: Options
+) -> tuple[Knee, Array]:
+    """The search compiles while the derivative is traced."""
+    search = _search  # with two objectives it has the shared solver
+    if len(problem.names) > 2:
+        loops = any({"scan", "while"} & graph.operations for graph in problem.graphs)
+        cheap = problem.n + problem.m <= _CHEAP and not loops
+        search = shared_cheap_search if cheap else shared_search
+    best, within, ranges = search(*frozen((problem, given, floor)), options)
+    return _report(problem, floor, best, within, options), ranges
+
+
+@compiled("options")
+def shared_search(problem: Traced, given: Array | None, floor: Array, options: Options) -> Any:
+    return _search(problem, given, floor, options)
+
+
+@compiled("options", optimized=False)
+def shared_cheap_search(
+    problem: Traced, given: Array | None, floor: Array, options: Options
+) -> Any:
+    return _search(problem, given, floor, options)
 
 
 def _search(
@@ -64,7 +96,7 @@ def _report(
     return _kept_within(program, floor, knee, best, within)
 
 
-_compiled_search, _compiled_report = compiled("options")(_search), compiled("options")(_report)
+_compiled_report = compiled("options")(_report)
 
 
 @compiled("options")
