@@ -1,14 +1,15 @@
 """Whether a knee deserves the name."""
 
+import weakref
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem, describe, traced, with_leaves
+from .._model.problem import Problem, describe, signs, traced, with_leaves
 from .._numerics.arrays import is_traced
-from .._numerics.compile import own_promotion
+from .._numerics.compile import is_eager, own_promotion
 from .._pareto.payoff import Payoff, compiled_payoff
 from .._pareto.regret import regret_and_bend
 from .._results import Assessment, Knee, Solution, Status
@@ -18,6 +19,9 @@ from .cautions import warn_of_failures
 from .running import run
 
 Result = TypeVar("Result", Knee, Solution)
+
+# A problem is immutable, so the tables that eager calls found for it hold, each for its `restarts`.
+tables: weakref.WeakKeyDictionary[Problem, dict[int | None, Payoff]] = weakref.WeakKeyDictionary()
 
 
 def assess(problem: Problem, result: Knee | Solution) -> Assessment:
@@ -45,23 +49,30 @@ def payoff(problem: Problem, stock: Stock | None, restarts: int | None) -> tuple
     return run(compiled_payoff, traced(with_leaves(problem, scale=None)), stock, restarts)
 
 
+def known_table(problem: Problem, restarts: int | None) -> Payoff:
+    """That of `payoff`, which eager calls on one problem solve for only once."""
+    known = tables.setdefault(problem, {}) if is_eager() and not is_traced(problem) else {}
+    if restarts not in known:
+        known[restarts] = payoff(problem, None, restarts)[1]
+    return known[restarts]
+
+
 @own_promotion
 def user_corners(problem: Problem, table: Payoff) -> tuple[Any, Any]:
     """The table's `f` and `farthest`, with the user's signs."""
-    signs = np.where(np.isin(problem.names, problem.maximize), -1, 1).astype(table.f.dtype)
     xp: Any = jnp if is_traced(table) else np
     # An objective that does not conflict with the others is its best throughout.
     rows = (
         xp.where(table.has_range, part, table.f.diagonal()) for part in (table.f, table.farthest)
     )
-    return tuple(part * signs for part in rows)
+    return tuple(part * signs(problem).astype(part.dtype) for part in rows)
 
 
 def corners(problem: Problem, restarts: int | None = None) -> tuple[Any, Any, Any]:
     """Those, and the status of the solves behind them."""
     if problem._corners is not None:
         return *problem._corners, np.int32(Status.SUCCESS)
-    table = payoff(problem, None, restarts)[1]
+    table = known_table(problem, restarts)
     table = table if is_traced(table) else jax.device_get(table)
     return *user_corners(problem, table), table.status.max()
 

@@ -10,7 +10,7 @@ from .._numerics.arrays import is_traced
 from .._pareto.payoff import Payoff
 from .._results import Status, warn
 from .arguments import read_restarts, read_solver
-from .assess import payoff, user_corners
+from .assess import payoff, tables, user_corners
 from .cautions import explain
 
 
@@ -30,9 +30,12 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
             transformation `scale` becomes NaN, and later results have the status INVALID_SCALE.
     """
     describe(problem)
-    scale, table = payoff(problem, read_solver(solver), read_restarts(restarts))
+    restarts = read_restarts(restarts)
+    scale, table = payoff(problem, read_solver(solver), restarts)
     scaled = with_leaves(problem, scale=scale)
     if not is_traced(table):
+        if solver is None:
+            tables[scaled] = {restarts: table}
         _explain(problem, table := jax.device_get(table))
         if not table.status.any():
             vars(scaled)["_corners"] = user_corners(problem, table)

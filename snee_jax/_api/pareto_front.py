@@ -20,7 +20,7 @@ from .._pareto.ranges import observed_ranges
 from .._pareto.sweep import front_interior, joined_front
 from .._results import Front, Status
 from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
-from .assess import payoff
+from .assess import known_table
 from .cautions import warn_about_front, warn_of_units
 from .running import run
 
@@ -71,7 +71,7 @@ def pareto_front(
             weighted_front, problem, weights, stock, restarts, progress=shown, total=len(weights)
         )
     else:
-        model, table = traced(problem), payoff(problem, None, restarts)[1]
+        model, table = traced(problem), known_table(problem, restarts)
         if scalarization == "target":
             shares = target.lattice(q, divisions)
         else:

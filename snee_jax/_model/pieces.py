@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.arrays import frozen, positive_or
-from .._numerics.linalg import norm
+from .._numerics.linalg import norm, root
 
 
 class Piece(NamedTuple):
@@ -72,9 +72,7 @@ class Groups(NamedTuple):
     def norms(self, values: Array) -> Array:
         if all(width == 1 for _, width in self.blocks):
             return jnp.abs(values)
-        squares = self.total(values**2)
-        lengths = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-        return jnp.where(self.widths == 1, jnp.abs(values), lengths)
+        return jnp.where(self.widths == 1, jnp.abs(values), root(self.total(values**2)))
 
     def directions(self, values: Array) -> Array:
         return values / positive_or(self.norms(values), 1)

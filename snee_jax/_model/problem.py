@@ -173,6 +173,11 @@ def traced(problem: Problem) -> Traced:
     return with_pattern(Traced(*leaves, constants, graphs, definition.names, definition.maximize))
 
 
+def signs(problem: Problem) -> np.ndarray:
+    """−1 for an objective that is maximised, and 1 for the others."""
+    return np.where(np.isin(problem.names, problem.maximize), -1, 1)
+
+
 def variable_names(problem: Problem, positions: Iterable[int]) -> list[str]:
     """Labels such as `x[2]` or `w[0, 1]`, for these positions in the flattened `x0`."""
     paths, leaves = zip(*jax.tree.leaves_with_path(problem.x0), strict=True)

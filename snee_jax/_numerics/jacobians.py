@@ -82,7 +82,7 @@ def _apply(jacobians: Jacobians, tangents: dict[int, Array]) -> dict[int, Array]
 
 def _moving_leaves(leaves: list[Any]) -> dict[int, Array]:
     """Only a rule of differentiation can see which have a derivative."""
-    moving = {}
+    moving: dict[int, Array] = {}
 
     def note(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         moving.update((i, leaves[i]) for i, tangent in enumerate(tangents) if is_moving(tangent))

@@ -26,8 +26,11 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def norm(values: Array, axis: int = -1) -> Array:
-    """The Euclidean norm, with a finite gradient at zero."""
-    squares = (values**2).sum(axis)
+    return root((values**2).sum(axis))
+
+
+def root(squares: Array) -> Array:
+    """The square root, with a finite gradient at zero."""
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 

@@ -66,16 +66,20 @@ class ActiveSet(NamedTuple):
 @compiled()
 def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknowns:
     """A knee's derivative needs this many times, and it is traced once."""
-    solver = frozen(problem).solver()
+    solver, n = frozen(problem).solver(), problem.program.n
 
-    def apply(change: Unknowns) -> Unknowns:
-        return jax.jvp(problem.residual, (unknowns,), (change,))[1]
+    # JAX can transpose a solve only if all of the right-hand side moves, so that is one vector.
+    def apply(change: Array) -> Array:
+        return jnp.concatenate(
+            jax.jvp(problem.residual, (unknowns,), ((change[:n], change[n:]),))[1]
+        )
 
-    def solve(_: Any, rhs: Unknowns) -> Unknowns:
-        response = solver(-rhs[0][:, None], -rhs[1][:, None])
-        return jnp.where(response.ok, response.dx[:, 0], jnp.nan), response.dy[:, 0]
+    def solve(_: Any, rhs: Array) -> Array:
+        response = solver(-rhs[:n, None], -rhs[n:, None])
+        return jnp.concatenate([jnp.where(response.ok, response.dx, jnp.nan), response.dy])[:, 0]
 
-    return jax.lax.custom_linear_solve(apply, rhs, solve, symmetric=True)
+    change = jax.lax.custom_linear_solve(apply, jnp.concatenate(rhs), solve, symmetric=True)
+    return change[:n], change[n:]
 
 
 class Smooth(NamedTuple):

@@ -21,6 +21,7 @@ from .epsilon import default_starts, epsilon_form
 from .implicit import shielded
 from .implied import as_weighted
 from .payoff import Payoff
+from .target import lattice_steps
 
 _SHARED_RESTARTS = 12  # neighbouring rows pass their solutions on, so each needs few starts
 _SURFACE_SHARE = 1 / 8
@@ -121,13 +122,11 @@ def joined_front(
     f = frozen(rows.f / program.units)
     status = mark_dominated(f, rows.status)
     if scalarization == "target":
-        regret = jnp.where(table.has_range, (f - table.best) / (table.worst - table.best), 0)
-        steps = divisions / 2 if q == 2 else -(-divisions // 2)
-        apart = jnp.abs(f[:, None] - table.f) > precision(f.dtype).loose * (
-            table.worst - table.best
-        )
+        ranges = table.worst - table.best
+        regret = jnp.where(table.has_range, (f - table.best) / ranges, 0)
+        apart = jnp.abs(f[:, None] - table.f) > precision(f.dtype).loose * ranges
         is_end = (~apart.any(2)).any(1)
-        status = mark_crowded(frozen(regret) * steps, is_end, status)
+        status = mark_crowded(frozen(regret) * lattice_steps(q, divisions), is_end, status)
     x, solved = jax.vmap(program.unravel)(rows.x), status == Status.SUCCESS
     disagree = solved & table.unconfirmed
     return Front(

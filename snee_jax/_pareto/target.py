@@ -1,6 +1,7 @@
 """The point of the front whose largest shortfall from a target is least (Wierzbicki 1980)."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +74,13 @@ def compiled_solve_target(
     return dataclasses.replace(value, **parts), stages.disagree[0] & (stages.hits[0] == 1)
 
 
+def lattice_steps(q: int, divisions: int) -> Any:
+    """From the ideal point along each edge of the cube. With two objectives it may end in ½."""
+    return divisions / 2 if q == 2 else -(-divisions // 2)
+
+
 def lattice_size(q: int, divisions: int) -> int:
-    steps = -(-divisions // 2)
+    steps = lattice_steps(q, divisions)
     return divisions + 1 if q == 2 else (steps + 1) ** q - steps**q
 
 
@@ -86,8 +92,7 @@ def lattice(q: int, divisions: int) -> np.ndarray:
     """
     if q == 2:
         return (np.linspace(-1, 1, divisions + 1)[:, None] * [-1, 1]).clip(min=0)
-    steps = -(-divisions // 2)
-    faces = []
+    steps, faces = lattice_steps(q, divisions), []
     for zero in range(q):  # the first entry that is zero
         rows = np.zeros((1, 0), int)
         for axis in range(q):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
+from snee_jax._api import assess
 from snee_jax._numerics import compile, disk, stages
 
 
@@ -27,6 +28,16 @@ def test_eager_calls_share_a_solver_and_agree_with_jit():
     snee.solve(scaled, [1, 2]), snee.sensitivity(scaled, [1, 2]), snee.pareto_front(scaled)
     assert len(set(stages._shared) - before) == 1
     assert_allclose(knee.f, jax.jit(snee.find_knee)(scaled).f, rtol=1e-13)
+
+
+def test_the_payoff_table_is_solved_once_for_a_problem(monkeypatch):
+    plain, solved, payoff = problem(2.0, 6), [], assess.payoff
+    scaled = snee.normalize(plain)
+    monkeypatch.setattr(assess, "payoff", lambda *args: solved.append(args) or payoff(*args))
+    assert assess.known_table(scaled, None).f[0, 0] == 0 and not solved
+    solution = snee.solve(plain, [1, 1])
+    assert snee.assess(plain, solution).bend == snee.assess(plain, solution).bend
+    assert len(solved) == 1
 
 
 def test_programs_are_reused_for_new_data_but_not_for_new_code(folder, compilations, monkeypatch):

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from families import central_difference, convex, convex_data
 from numpy.testing import assert_allclose
 
@@ -107,3 +108,35 @@ def test_masked_failure_leaves_the_gradient_right_through_normalize():
     assert_allclose(
         gradient, central_difference(lambda s: run(float(s), radii)[0][0], 1.0), rtol=1e-6
     )
+
+
+def test_grad_without_jit_compiles_once_and_matches_differences(compilations):
+    def loss(centres):
+        problem = snee.Problem(lambda x: ((x - centres) ** 2).sum(1), np.zeros(2))
+        return summary(snee.find_knee(problem)) @ np.arange(9.0)
+
+    centres, direction = np.array([[0, 0], [2, 0], [1, 1.5]]), np.arange(6.0).reshape(3, 2) ** 2
+    gradient = jax.grad(loss)(centres)
+    compilations.clear()
+    expected = central_difference(
+        lambda t: jax.value_and_grad(loss)(centres + t * direction)[0], 0.0
+    )
+    assert not compilations
+    assert_allclose((gradient * direction).sum(), expected, rtol=1e-5)
+    assert_allclose(jax.jvp(loss, (centres,), (direction,))[1], expected, rtol=1e-5)
+    pull = jax.vjp(loss, centres)[1]
+    assert_allclose(jax.jit(lambda cotangent: pull(cotangent))(1.0)[0], gradient)
+
+
+def test_grad_without_jit_keeps_nan_out_of_other_entries():
+    def x(a):  # x = (√a₀ + a₁) / 2
+        def objectives(x, a):
+            return [(x - jnp.sqrt(a[0])) ** 2, (x - a[1]) ** 2]
+
+        solution = snee.solve(snee.Problem(objectives, 0.5, args=(a,)), [1, 1])
+        return jnp.where(solution.success, solution.x, 0)
+
+    assert_allclose(jax.grad(x)(np.array([4.0, 1])), [1 / 8, 1 / 2])
+    assert_allclose(jax.grad(x)(np.array([0.0, 1])), [np.inf, 1 / 2])
+    with pytest.warns(snee.SneeWarning, match="NOT_FINITE"):
+        assert_allclose(jax.grad(x)(np.array([-1.0, 1])), [0, 0])
