@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from .arrays import flatten_tree, is_traced
+from .arrays import flatten_tree, frozen, is_traced
 from .disk import through_cache
 from .jacobians import is_tiny_derivative, through_jacobians, with_jacobians
 from .meshes import call_unsharded
@@ -44,7 +44,7 @@ _UNOPTIMIZED = _OPTIONS | {
     "xla_disable_hlo_passes": f"{_SLOW_PASSES},while-loop-trip-count-annotator",
 }
 
-_thread = threading.local()
+_thread, _ZERO = threading.local(), np.float32(0)
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -138,6 +138,9 @@ class _Program:
     def __call__(self, leaves: list[Any]) -> Any:
         if is_eager():
             return (self.staged(leaves) or self.outermost)(*leaves)
+        if not is_traced(leaves) and not is_traced(frozen(_ZERO)):  # under `grad`, but not `jit`
+            with jax.core.eval_context():
+                return self(leaves)
         if is_tiny_derivative(leaves):
             return through_jacobians(self.nested, functools.partial(_with_jacobians, self), leaves)
         leaves = list(map(_unfoldable, leaves))

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from .arrays import PyTree, flatten_tree, is_traced
 from .derivatives import is_moving, sparse_jvp
+from .meshes import mesh_of
 
 _TINY = 256  # numbers: so few that a column for each costs little beside a solve
 
@@ -30,6 +31,7 @@ def is_tiny_derivative(tree: PyTree) -> bool:
         and not is_traced([getattr(leaf, "primal", leaf) for leaf in leaves])
         and not any(map(jnp.iscomplexobj, leaves))
         and sum(map(np.size, leaves)) <= _TINY
+        and mesh_of(leaves).empty
     )
 
 

@@ -5,7 +5,7 @@ wants each loop and each index annotated to match. A solve never communicates, s
 types on the way in and restores them on the way out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,11 +14,17 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
 
+def mesh_of(leaves: Sequence[Any]) -> Any:
+    """The one that is set, or else that of any of these arrays. It may be empty."""
+    types: list[Any] = [jax.typeof(leaf) for leaf in leaves]
+    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
+    return next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+
+
 def call_unsharded(function: Callable[..., Any], *leaves: Any) -> Any:
     types: list[Any] = [jax.typeof(leaf) for leaf in leaves]
     varying = frozenset().union(*(kind.manual_axis_type.varying for kind in types))
-    meshes = [jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in types)]
-    mesh = next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    mesh = mesh_of(leaves)
 
     def enter(leaf: Any, kind: Any) -> Any:
         # The cast is what sums a shared value's gradient over the devices.

@@ -28,7 +28,7 @@ from . import candidates, limits
 from .derivative import knee_weights
 from .options import Options
 
-# Variables and constraints: unoptimised, such a search still takes less time than `grad` itself.
+# Variables and constraints: up to here an unoptimised search is about as quick as `grad` itself.
 _CHEAP = 6
 
 

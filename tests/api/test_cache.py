@@ -72,3 +72,18 @@ def test_large_data_is_not_folded_under_the_callers_jit():
     assert "optimization_barrier" in str(
         jax.make_jaxpr(lambda w: snee.solve(large, w).x)(np.ones(2))
     )
+
+
+def test_a_constant_problem_is_solved_at_once_under_grad_but_not_under_jit(compilations):
+    constant, seen = problem(2.0, 6), []
+    x = snee.solve(constant, [1, 2]).x
+
+    def scaled(factor):
+        compilations.clear()
+        solution = snee.solve(constant, [1, 2])
+        seen.append((isinstance(solution.x, jax.core.Tracer), len(compilations)))
+        return factor * solution.x
+
+    assert jax.grad(scaled)(1.0) == x
+    jax.eval_shape(scaled, 1.0)
+    assert seen == [(False, 0), (True, 0)]
