@@ -22,7 +22,7 @@ import jax, jax.numpy as jnp, snee_jax as snee
 def loss(centres):
     problem = snee.Problem(lambda x: ((x - centres) ** 2).sum(1), jnp.zeros(2))
     return snee.find_knee(problem).x.sum()
-print(jax.grad(loss)(jnp.array([[0, 0], [2, 0], [1, 1.5]])))
+print({}(jnp.array([[0, 0], [2, 0], [1, 1.5]])))
 """
 BARE = ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
 COMMAND = ["-m", "snee_jax", "knee", "VFM1constr", "--normalize"]
@@ -46,7 +46,11 @@ def processes(_):
             ],
             "`snee-jax knee VFM1constr --normalize --no-cache`": [*COMMAND, "--no-cache"],
             "The same with its cache, a second time": COMMAND,
-            "`jax.grad` through a knee of three objectives": ["-c", GRADIENT],
+            "`jax.grad` through a knee of three objectives": [
+                "-c",
+                GRADIENT.format("jax.grad(loss)"),
+            ],
+            "The same under `jax.jit`": ["-c", GRADIENT.format("jax.jit(jax.grad(loss))")],
         }
         table("Fresh process", "Time", "Over that of the bare one")
         for label, words in cases.items():
