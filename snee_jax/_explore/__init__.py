@@ -78,7 +78,7 @@ def explore(
 def require_plotly() -> None:
     if importlib.util.find_spec("plotly") is None:
         raise ImportError(
-            '`explore` needs Plotly: `pip install ".[explore]"` in the clone of snee_jax.'
+            '`explore` needs Plotly: `pip install plotly`, or `pip install ".[explore]"` in a clone.'
         )
 
 

@@ -69,7 +69,10 @@ def _with_sparsity(problem: Traced) -> Traced:
 def _detect(problem: Traced, exact: bool) -> Sparsity | None:
     n, m = problem.n, problem.m
     if not all(map(importlib.util.find_spec, _PACKAGES)):
-        reason = 'For a sparse problem, `pip install ".[sparse]"` in the clone of snee_jax. '
+        reason = (
+            "For a sparse problem, `pip install feral-solver qdldl`, or in a clone "
+            '`pip install ".[sparse]"`. '
+        )
         paths.require_dense_fit(n, m, reason)
         return None
     from .dependence import TooDense  # which imports SciPy
