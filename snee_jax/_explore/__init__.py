@@ -78,7 +78,7 @@ def explore(
 def require_plotly() -> None:
     if importlib.util.find_spec("plotly") is None:
         raise ImportError(
-            '`explore` needs Plotly: `pip install plotly`, or `pip install ".[explore]"` in a clone.'
+            "`explore` needs Plotly: `pip install plotly`, or the extra `snee-jax[explore]`."
         )
 
 
