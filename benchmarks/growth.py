@@ -8,7 +8,7 @@ from random_search import random_problem
 
 import snee_jax as snee
 from snee_jax._model import paths
-from snee_jax._numerics.compile import _program
+from snee_jax._runtime.compile import _program
 
 
 def _chain(x, centres):

@@ -20,10 +20,10 @@ from ._api.subfront import subfront as find_subfront
 from ._model.problem import Problem, describe, traced, variable_names, with_leaves
 from ._model.traced import Traced
 from ._numerics import simplex
-from ._numerics.chunks import walk
-from ._numerics.compile import compiled
 from ._pareto.jacobian import compiled_sensitivity
 from ._results import Front, Knee, Solution, SubFront
+from ._runtime.chunks import walk
+from ._runtime.compile import compiled
 
 __all__ = ["convergence", "decision_space", "objective_space", "overview", "weight_space"]
 

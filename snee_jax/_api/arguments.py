@@ -8,8 +8,8 @@ import numpy as np
 from .._model.inputs import is_count, numeric, objective_index
 from .._model.problem import Problem, describe
 from .._model.traced import Traced
-from .._numerics.arrays import as_array, is_traced
-from .._numerics.compile import is_eager
+from .._runtime.compile import is_eager
+from .._runtime.trees import as_array, is_traced
 from .._search.options import Options
 from .._solver import Stock
 

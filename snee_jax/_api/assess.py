@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.problem import Problem, describe, signs, traced, with_leaves
-from .._numerics.arrays import is_traced
-from .._numerics.compile import is_eager, own_promotion
 from .._pareto.payoff import Payoff, compiled_payoff
 from .._pareto.regret import regret_and_bend
 from .._results import Assessment, Knee, Solution, Status
 from .._results.types import exchange_rates
+from .._runtime.compile import is_eager, own_promotion
+from .._runtime.trees import is_traced
 from .._solver import Stock
 from .cautions import warn_of_failures
 from .running import run

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._model.problem import Problem, traced
 from .._model.traced import Traced
-from .._numerics.arrays import is_traced
 from .._results import Front, Knee, Status, warn
 from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
+from .._runtime.trees import is_traced
 
 _RANGE_RATIO = 100
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from .._numerics import disk
+from .._runtime import disk
 from .arguments import read_count
 
 

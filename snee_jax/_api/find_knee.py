@@ -5,9 +5,9 @@ from typing import Any
 import jax
 
 from .._model.problem import Problem, traced
-from .._numerics.arrays import is_traced, take
-from .._numerics.compile import is_eager
 from .._results import Knee
+from .._runtime.compile import is_eager
+from .._runtime.trees import is_traced, take
 from .._search.knee import all_knees, best_knee, distinct, traced_knee
 from .._search.options import Options
 from .._search.scipy_methods import knee_by_scipy

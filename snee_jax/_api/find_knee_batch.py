@@ -11,8 +11,8 @@ from .._model.inputs import on_device, read_data
 from .._model.pattern import with_pattern
 from .._model.problem import Problem, describe, traced, with_leaves
 from .._model.start import check_rows
-from .._numerics.arrays import is_key, is_traced
 from .._results import Knee
+from .._runtime.trees import is_key, is_traced
 from .._search.batch import search_all
 from .arguments import read_count, read_options, with_limits
 from .cautions import warn_about_knee

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from .._model.problem import Problem, describe, with_leaves
-from .._numerics.arrays import is_traced
 from .._pareto.payoff import Payoff
 from .._results import Status, warn
+from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
 from .assess import payoff, tables, user_corners
 from .cautions import explain

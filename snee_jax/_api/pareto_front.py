@@ -11,14 +11,14 @@ import numpy as np
 
 from .._model.problem import Problem, describe, traced
 from .._numerics import simplex
-from .._numerics.arrays import is_traced, take
-from .._numerics.chunks import in_blocks
-from .._numerics.compile import is_eager
 from .._pareto import epsilon, target
 from .._pareto.front import weighted_front
 from .._pareto.ranges import observed_ranges
 from .._pareto.sweep import front_interior, joined_front
 from .._results import Front, Status
+from .._runtime.chunks import in_blocks
+from .._runtime.compile import is_eager
+from .._runtime.trees import is_traced, take
 from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
 from .assess import known_table
 from .cautions import warn_about_front, warn_of_units

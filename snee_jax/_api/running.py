@@ -8,8 +8,8 @@ import jax
 from .._model import paths
 from .._model.problem import Problem, traced
 from .._model.traced import Traced
-from .._numerics.compile import is_eager
-from .._numerics.watch import watched
+from .._runtime.compile import is_eager
+from .._runtime.watch import watched
 
 _LONG_DATA = 1_000_000  # numbers
 _LONG_SPARSE = 2_000  # variables

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._model.inputs import numeric, objective_index
 from .._model.problem import Problem, describe
-from .._numerics.arrays import is_traced
 from .._pareto.epsilon import compiled_solve_epsilon
 from .._results import Solution
+from .._runtime.trees import is_traced
 from .arguments import read_count
 from .cautions import warn_of_failures
 from .running import run

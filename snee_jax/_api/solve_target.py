@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.problem import Problem, describe
-from .._numerics.arrays import as_array, is_traced
 from .._pareto.target import compiled_solve_target
 from .._results import Solution, Status, warn
 from .._results.words import BEST_FOUND
+from .._runtime.trees import as_array, is_traced
 from .arguments import read_levels, read_restarts
 from .assess import corners, judged
 from .cautions import explain, warn_of_failures, warn_of_units

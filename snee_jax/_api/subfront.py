@@ -7,9 +7,9 @@ import numpy as np
 
 from .._model.inputs import numeric
 from .._model.problem import Problem, describe
-from .._numerics.arrays import is_traced, take
 from .._pareto.neighbourhood import Centre, jacobian_at, most_changing_metric, neighbourhood
 from .._results import Front, Knee, SubFront, warn
+from .._runtime.trees import is_traced, take
 from .arguments import read_choice, read_weights
 from .pareto_front import pareto_front
 

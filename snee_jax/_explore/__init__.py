@@ -16,10 +16,10 @@ from .._api.find_knee import find_knee
 from .._api.pareto_front import pareto_front
 from .._model import paths
 from .._model.problem import Problem, describe, traced, variable_names
-from .._numerics.arrays import is_traced
 from .._pareto.neighbourhood import Centre, neighbourhood
 from .._results import Front, Knee, Status, words
 from .._results.files import as_text, check_writable, write_whole
+from .._runtime.trees import is_traced
 
 _MOST_NUMBERS = 1_000_000  # past this, a page holds only the variables that vary most
 _FEWEST_VARIABLES = 20

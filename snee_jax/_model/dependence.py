@@ -16,9 +16,9 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from scipy import sparse
 
-from .._numerics.arrays import is_key, is_traced
-from .._numerics.compile import own_promotion
-from .._numerics.jaxprs import abstract, bind, opened, scan_counts
+from .._runtime.compile import own_promotion
+from .._runtime.jaxprs import abstract, bind, opened, scan_counts
+from .._runtime.trees import is_key, is_traced
 from .paths import MAX_ENTRIES
 
 _MAX_WORK = 100 * MAX_ENTRIES  # of one product of patterns

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import PyTree
+from .._runtime.trees import PyTree
 from . import paths
 from .pieces import Groups, Layout, Piece
 from .program import Keyed, Program

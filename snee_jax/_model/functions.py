@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import PyTree, as_bytes, is_traced
-from .._numerics.compile import own_promotion
-from .._numerics.jaxprs import abstract
+from .._runtime.compile import own_promotion
+from .._runtime.jaxprs import abstract
+from .._runtime.trees import PyTree, as_bytes, is_traced
 from .graph import Graph
 from .inputs import on_device
 from .tracing import lift

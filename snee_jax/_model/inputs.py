@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import PyTree, as_array, flatten_tree, is_key, is_traced
 from .._results import warn
+from .._runtime.trees import PyTree, as_array, flatten_tree, is_key, is_traced
 
 _PAIRS = (
     "`bounds` is (lower, upper), not SciPy's list of (min, max) pairs. "

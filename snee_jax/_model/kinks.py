@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.compile import own_promotion
 from .._numerics.precision import precision
+from .._runtime.compile import own_promotion
 from .flow import Flow, flow_of
 from .graph import Graph, Step, per_graph
 from .pieces import Layout, Piece, Walker

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import is_key, is_traced
-from .._numerics.compile import own_promotion
+from .._runtime.compile import own_promotion
+from .._runtime.trees import is_key, is_traced
 from . import paths
 from .graph import Graph, per_graph
 from .pieces import Piece, in_order

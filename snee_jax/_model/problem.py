@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import PyTree, shapes
+from .._runtime.trees import PyTree, shapes
 from . import inputs
 from .functions import Functions, Trace
 from .pattern import with_pattern

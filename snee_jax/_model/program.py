@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from .._numerics.arrays import PyTree, positive_or, shapes, static_field
 from .._numerics.precision import precision
+from .._numerics.vectors import positive_or
 from .._results import Status
+from .._runtime.trees import PyTree, shapes, static_field
 from . import paths
 from .pieces import Groups, Layout, Piece, in_order
 from .roughness import has_relu_layer

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import is_traced, largest, positive_or
-from .._numerics.compile import compiled
+from .._numerics.vectors import largest, positive_or
+from .._runtime.compile import compiled
+from .._runtime.trees import is_traced
 from .graph import Graph, Step
 from .traced import ARGUMENTS, Traced
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import PyTree, static_field
+from .._runtime.trees import PyTree, static_field
 from .graph import Graph
 from .kinks import Lifted, lifted
 from .modes import Function, both_ways
@@ -33,7 +33,7 @@ class Traced:
     limited: tuple[int, ...] = static_field(default=())  # the objectives that have them
     follows_kinks: bool = static_field(default=True)  # or takes them for smooth
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
-    watch: Array | None = None  # see `_numerics.watch`
+    watch: Array | None = None  # see `_runtime.watch`
 
     def replace(self, **changes: Any) -> "Traced":
         return dataclasses.replace(self, **changes)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from .._numerics.arrays import is_traced
-from .._numerics.compile import own_promotion
-from .._numerics.jaxprs import abstract, bind, opened
+from .._runtime.compile import own_promotion
+from .._runtime.jaxprs import abstract, bind, opened
+from .._runtime.trees import is_traced
 from .bodies import bind_sealed, digest, has_mesh, seal
 from .graph import Graph, Step, intern
 from .kinks import sites
@@ -99,7 +99,7 @@ class _Builder:
     def add(self, equation: JaxprEqn) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
         operands = list(map(self.read, equation.invars))
-        if name in ("pvary", "reshard"):  # see `_numerics.meshes`
+        if name in ("pvary", "reshard"):  # see `_runtime.meshes`
             return operands
         if name == "jit":
             return self.inline(_plain_body(equation), operands)

@@ -1,1 +1,1 @@
-"""Tolerances, small linear algebra, control flow and compilation."""
+"""Tolerances, small linear algebra and the simplex: mathematics only."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .arrays import largest, positive_or
-from .control import loop, when
+from .._runtime.control import loop, when
+from .._runtime.watch import tick
 from .linalg import dot
-from .watch import tick
+from .vectors import largest, positive_or
 
 _TICKS = 64  # iterations between looks at Ctrl-C
 

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .host import on_host
+from .._runtime.host import on_host
 
 _REGULARIZATION = 1e-10
 _REFINEMENTS = 8

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .control import loop
+from .._runtime.control import loop
 from .precision import precision
 
 # Up to these sizes fused elementwise code beats a call to BLAS or LAPACK.

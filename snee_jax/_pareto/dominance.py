@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import frozen, take
-from .._numerics.chunks import walk
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._results import Status
+from .._runtime.chunks import walk
+from .._runtime.trees import frozen, take
 from .._solver import Box, Minimum, beats
 
 

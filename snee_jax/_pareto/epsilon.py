@@ -7,9 +7,9 @@ from jax import Array
 from .._model.forms import Form, under_limits
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen
-from .._numerics.compile import compiled
 from .._results import Solution
+from .._runtime.compile import compiled
+from .._runtime.trees import frozen
 from .._solver import SMALL, Minimum, best_minimum, cold_start, make_box
 from .implicit import shielded
 from .implied import as_weighted

@@ -14,12 +14,12 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, repeat, take
-from .._numerics.chunks import walk
-from .._numerics.compile import compiled
-from .._numerics.control import loop, select, when
-from .._numerics.watch import tick
 from .._results import Front, Status
+from .._runtime.chunks import walk
+from .._runtime.compile import compiled
+from .._runtime.control import loop, select, when
+from .._runtime.trees import frozen, repeat, take
+from .._runtime.watch import tick
 from .._solver import (
     Effort,
     Minimum,

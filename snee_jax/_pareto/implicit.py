@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import PyTree, frozen
-from .._numerics.compile import own_promotion
-from .._numerics.control import vary_with
-from .._numerics.derivatives import sparse_jvp
+from .._runtime.compile import own_promotion
+from .._runtime.control import vary_with
+from .._runtime.derivatives import sparse_jvp
+from .._runtime.trees import PyTree, frozen
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._model.forms import Form
 from .._model.program import Program
-from .._numerics.arrays import frozen
 from .._numerics.linalg import dot
+from .._runtime.trees import frozen
 from .._solver import Point
 from .smooth import ActiveSet, Smooth, follow
 

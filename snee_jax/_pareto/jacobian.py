@@ -9,12 +9,13 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, largest, positive_or
-from .._numerics.compile import compiled
-from .._numerics.derivatives import gate
 from .._numerics.linalg import norm
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, positive_or
 from .._results import Sensitivity, Status
+from .._runtime.compile import compiled
+from .._runtime.derivatives import gate
+from .._runtime.trees import frozen
 from .._solver import Minimum, Stock
 from .implicit import shielded
 from .smooth import Smooth, differentiable

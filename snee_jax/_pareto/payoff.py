@@ -14,12 +14,13 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, generic_direction, largest, positive_or, put, repeat, take
-from .._numerics.compile import compiled
-from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Status
+from .._runtime.compile import compiled
+from .._runtime.control import loop, select
+from .._runtime.trees import frozen, put, repeat, take
 from .._solver import (
     Best,
     Box,

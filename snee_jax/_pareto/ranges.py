@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import is_traced, largest, positive_or
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, positive_or
+from .._runtime.trees import is_traced
 
 _END = 1e-2  # of each objective's range: a point this close to an end of the front is at it
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import frozen, is_traced
 from .._numerics.precision import precision
+from .._runtime.trees import frozen, is_traced
 
 
 def regret_and_bend(f: Any, own: Any, farthest: Any) -> tuple[Any, Any]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import frozen, largest
-from .._numerics.compile import compiled
 from .._numerics.linalg import dot
+from .._numerics.vectors import largest
+from .._runtime.compile import compiled
+from .._runtime.trees import frozen
 from .._solver import (
     Minimum,
     Point,

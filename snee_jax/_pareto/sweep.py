@@ -10,11 +10,11 @@ from jax import Array
 from .._model.forms import Form, toward_target
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, repeat, take
-from .._numerics.compile import compiled
-from .._numerics.control import select
 from .._numerics.precision import precision
 from .._results import Front, Status
+from .._runtime.compile import compiled
+from .._runtime.control import select
+from .._runtime.trees import frozen, repeat, take
 from .._solver import Minimum, Point, best_minimum, blank, cold_start, make_box, replaces
 from .dominance import mark_crowded, mark_dominated
 from .epsilon import default_starts, epsilon_form

@@ -11,11 +11,11 @@ from jax import Array
 from .._model.forms import toward_target
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, take
-from .._numerics.compile import compiled
-from .._numerics.control import select
 from .._numerics.precision import precision
 from .._results import Solution
+from .._runtime.compile import compiled
+from .._runtime.control import select
+from .._runtime.trees import frozen, take
 from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
 from .implicit import shielded
 from .implied import as_weighted

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import frozen
-from .._numerics.control import select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._runtime.control import select
+from .._runtime.trees import frozen
 from .._solver import Minimum, Point
 from .implicit import shielded
 from .smooth import ActiveSet, Smooth, follow

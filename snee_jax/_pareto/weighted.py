@@ -5,9 +5,9 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen
-from .._numerics.compile import compiled
 from .._results import Multipliers, Solution
+from .._runtime.compile import compiled
+from .._runtime.trees import frozen
 from .._solver import Effort, Minimum, Stock, best_minimum, cold_start, make_box
 from .implicit import shielded
 from .smooth import Smooth, follow

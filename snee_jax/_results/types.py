@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import PyTree, is_traced, static_field
+from .._runtime.trees import PyTree, is_traced, static_field
 from . import words
 from .status import Status
 

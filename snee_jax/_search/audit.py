@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import take
-from .._numerics.control import select, when
 from .._pareto.dominance import find_rival, lowest
 from .._pareto.ranges import units_of
 from .._pareto.ties import tilt
+from .._runtime.control import select, when
+from .._runtime.trees import take
 from .._solver import Box, Minimum, Point, differ, replaces, spread_start
 from .descent import Sample
 from .lanes import facing, winner

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest, positive_or, put, repeat, take
-from .._numerics.control import loop, select, when
+from .._numerics.vectors import largest, positive_or
 from .._pareto.ranges import is_at_end, observed_ranges
+from .._runtime.control import loop, select, when
+from .._runtime.trees import put, repeat, take
 from .._solver import (
     SMALL,
     Best,

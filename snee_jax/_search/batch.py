@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.arrays import PyTree, is_key
-from .._numerics.chunks import in_blocks, take_block
-from .._numerics.compile import compile_ahead, compiled
 from .._pareto.payoff import compiled_payoff
 from .._results import Knee
+from .._runtime.chunks import in_blocks, take_block
+from .._runtime.compile import compile_ahead, compiled
+from .._runtime.trees import PyTree, is_key
 from .knee import best_knee
 from .options import Options
 

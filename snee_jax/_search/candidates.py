@@ -8,14 +8,14 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics import simplex
-from .._numerics.arrays import repeat
-from .._numerics.chunks import walk
 from .._pareto import epsilon
 from .._pareto.dominance import is_dominated, mark_dominated
 from .._pareto.payoff import payoff_table
 from .._pareto.ranges import is_at_end, observed_ranges
 from .._pareto.sweep import sample_grid
 from .._results import History, Status
+from .._runtime.chunks import walk
+from .._runtime.trees import repeat
 from .._solver import Minimum, Point, best_minimum, cold_start, make_box
 from . import plan
 from .balance import balance

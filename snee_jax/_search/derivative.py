@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import frozen, largest
-from .._numerics.control import select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import largest
 from .._pareto.implicit import implicit, shielded
 from .._pareto.smooth import differentiable, follow
+from .._runtime.control import select
+from .._runtime.trees import frozen
 from .._solver import Minimum, Point
 from .descent import Binding, Sample
 from .landscape import survey, with_jump

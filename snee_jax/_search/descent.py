@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import largest, positive_or
-from .._numerics.control import select
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, positive_or
+from .._runtime.control import select
 from .._solver import Minimum
 from .landscape import Landscape
 from .pivoting import complementary

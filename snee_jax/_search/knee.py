@@ -11,11 +11,6 @@ from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.arrays import frozen, put, take
-from .._numerics.compile import compiled
-from .._numerics.control import select
-from .._numerics.derivatives import undifferentiated
-from .._numerics.jacobians import is_tiny_derivative
 from .._numerics.precision import precision
 from .._pareto.implicit import shielded
 from .._pareto.implied import as_weighted
@@ -23,6 +18,11 @@ from .._pareto.jacobian import reported_jacobian, reported_mcf
 from .._pareto.smooth import differentiable
 from .._pareto.weighted import from_start
 from .._results import History, Knee, Status
+from .._runtime.compile import compiled
+from .._runtime.control import select
+from .._runtime.derivatives import undifferentiated
+from .._runtime.jacobians import is_tiny_derivative
+from .._runtime.trees import frozen, put, take
 from .._solver import Best, Minimum, Point, Stock, confirm, make_box
 from . import candidates, limits
 from .derivative import knee_weights

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import frozen, largest, positive_or
 from .._numerics.linalg import dot, norm
+from .._numerics.vectors import largest, positive_or
 from .._pareto.smooth import Smooth
+from .._runtime.trees import frozen
 from .._solver import Point
 
 

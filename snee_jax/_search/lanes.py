@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest
-from .._numerics.control import select
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
+from .._numerics.vectors import largest
 from .._pareto.smooth import ActiveSet, Smooth
 from .._results import Status
+from .._runtime.control import select
 from .._solver import Box, Minimum, Point, blank
 from .descent import Lane, Sample, new_lane, steepness
 from .landscape import Landscape, region, survey, with_jump

@@ -15,12 +15,12 @@ from jax import Array
 from .._model.forms import Form, under_limits
 from .._model.program import Program
 from .._numerics import simplex
-from .._numerics.arrays import take
-from .._numerics.control import select
 from .._numerics.linalg import norm
 from .._numerics.precision import precision
 from .._pareto.implied import as_weighted
 from .._results import Status
+from .._runtime.control import select
+from .._runtime.trees import take
 from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
 from .descent import Binding
 

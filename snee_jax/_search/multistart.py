@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import put, repeat, take
-from .._numerics.control import loop, select, when
 from .._pareto.dominance import lowest
 from .._results import History
+from .._runtime.control import loop, select, when
+from .._runtime.trees import put, repeat, take
 from .._solver import (
     Box,
     Convexity,

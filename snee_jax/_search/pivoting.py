@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import positive_or
-from .._numerics.control import loop
 from .._numerics.linalg import sweep
 from .._numerics.precision import precision
+from .._numerics.vectors import positive_or
+from .._runtime.control import loop
 
 
 def complementary(matrix: Array, offset: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics import simplex
-from .._numerics.arrays import repeat
+from .._runtime.trees import repeat
 from .._solver import Point
 from .screen import Screen, to_position
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from .._model.traced import Traced
-from .._numerics.arrays import is_traced, take
 from .._numerics.simplex import project
 from .._pareto.ranges import observed_ranges
 from .._results import History, Knee, Status
+from .._runtime.trees import is_traced, take
 from .knee import knee_at_weights
 from .options import Options
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import take
-from .._numerics.control import select
 from .._pareto.jacobian import column_norms, has_finite_mcf
+from .._runtime.control import select
+from .._runtime.trees import take
 from .._solver import Minimum, Point
 from .landscape import region
 from .limits import meets

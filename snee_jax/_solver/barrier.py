@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest
 from .._numerics.precision import precision
+from .._numerics.vectors import largest
 from .point import Box
 from .smoothing import Smoothing
 

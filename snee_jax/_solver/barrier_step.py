@@ -5,11 +5,11 @@ from typing import NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import largest, positive_or
-from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.matrices import Matrix
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, positive_or
+from .._runtime.control import loop, select
 from .barrier import Barrier, InteriorState, distance, kept, smooth_norm, to_boundary
 from .kkt import BarrierSolve, barrier_solver
 from .quadratic import Model

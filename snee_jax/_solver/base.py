@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from .._numerics.control import loop
+from .._runtime.control import loop
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "JAXopt is no longer maintained", DeprecationWarning)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import largest, positive_or
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, positive_or
 from .point import Point
 from .quadratic import Model, Scaling
 

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, largest, positive_or
 from .._numerics.conjugate_gradients import conjugate_gradients
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import generic_direction, largest, positive_or
 from .peaks import is_concave
 from .point import Box
 from .starts import spread_x

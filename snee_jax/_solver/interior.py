@@ -19,13 +19,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, largest, positive_or
-from .._numerics.control import select, when
 from .._numerics.linalg import dot, norm
 from .._numerics.matrices import Matrix
 from .._numerics.precision import precision
-from .._numerics.watch import tick
+from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Status
+from .._runtime.control import select, when
+from .._runtime.watch import tick
 from .barrier import ROUNDING, Barrier, Frame, InteriorState, distance, to_boundary
 from .barrier_step import line_search, newton_direction
 from .base import OptStep, Solver

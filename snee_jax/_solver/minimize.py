@@ -12,12 +12,12 @@ from jax import Array
 
 from .._model.program import Program
 from .._model.roughness import RELU
-from .._numerics.arrays import generic_direction, largest, positive_or
-from .._numerics.control import loop, select, when
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
-from .._numerics.watch import tick
+from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Status
+from .._runtime.control import loop, select, when
+from .._runtime.watch import tick
 from . import probe
 from .minimum import EXACT, Effort, Minimum
 from .peaks import with_leaders

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, largest, positive_or, take
-from .._numerics.control import select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
-from .._numerics.watch import tick
+from .._numerics.vectors import generic_direction, largest, positive_or
+from .._runtime.control import select
+from .._runtime.trees import take
+from .._runtime.watch import tick
 from .base import OptStep, Solver
 from .convergence import STALL, Iterate, Step, accuracy, is_consistent, value_error
 from .kkt import Response, kkt_solver

@@ -8,7 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._model.program import Program
-from .._numerics.arrays import positive_or
+from .._numerics.vectors import positive_or
 from .quadratic import constraint_jacobian
 
 # A start below this is the round-off of an earlier solve, and says nothing about units.

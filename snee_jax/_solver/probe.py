@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, largest
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import generic_direction, largest
 from .convexity import SMALL
 from .point import Box, Point
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest, latin_hypercube, positive_or
 from .._numerics.linalg import dot, value_and_jacobian
 from .._numerics.matrices import Dense, Matrix
 from .._numerics.precision import precision
+from .._numerics.vectors import largest, latin_hypercube, positive_or
 
 _PROBES = 6  # Hessian-vector products that estimate the norms of its rows
 _PROBE_ERROR = 1.5  # of such an estimate's logarithm

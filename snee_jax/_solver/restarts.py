@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest
-from .._numerics.compile import compiled
-from .._numerics.control import loop, select
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
+from .._numerics.vectors import largest
 from .._results import Status
+from .._runtime.compile import compiled
+from .._runtime.control import loop, select
 from .minimize import blank, minimize
 from .minimum import EXACT, Effort, Minimum
 from .point import Box, Point

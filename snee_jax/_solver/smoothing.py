@@ -12,7 +12,7 @@ from jax import Array
 
 from .._model.pieces import Groups
 from .._model.program import Program
-from .._numerics.arrays import largest, positive_or
+from .._numerics.vectors import largest, positive_or
 
 _KEPT = 0.01  # of a dual's distance from the unit sphere, by one step
 _RETREAT, _RETREATS = 1e-2, 6  # of the radii, when they take a function out of its domain

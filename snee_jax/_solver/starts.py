@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, latin_hypercube
+from .._numerics.vectors import generic_direction, latin_hypercube
 from .point import Box, Point, cold_start
 
 _WIDEST = 1e4  # times the typical size: wider bounds only stand for "none"

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import largest, positive_or
 from .._numerics.conjugate_gradients import conjugate_gradients
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
-from .._numerics.watch import tick
+from .._numerics.vectors import largest, positive_or
 from .._results import Status
+from .._runtime.watch import tick
 from .base import OptStep, Solver
 from .convergence import decrement_goal, total_scale
 from .point import Box

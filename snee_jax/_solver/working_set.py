@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.arrays import generic_direction, positive_or
+from .._numerics.vectors import generic_direction, positive_or
 from .convergence import Iterate, Step
 from .peaks import keep_leaders, next_leaders
 from .point import Box, Point, to_side

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import snee_jax as snee
 from snee_jax._api import assess
-from snee_jax._numerics import compile, disk, stages
+from snee_jax._runtime import compile, disk, stages
 
 
 def problem(centre, power=2):

@@ -13,7 +13,7 @@ from families import distances, points
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
-from snee_jax._numerics import compile
+from snee_jax._runtime import compile
 
 CENTRE = 2.0
 

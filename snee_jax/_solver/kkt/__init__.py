@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.arrays import largest, positive_or
 from ..._numerics.matrices import Dense, Matrix, Sparse
 from ..._numerics.precision import precision
+from ..._numerics.vectors import largest, positive_or
 from ..point import Point
 from ..quadratic import Model, Scaling
 from . import dense, matrix_free, sparse

@@ -10,11 +10,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._numerics.arrays import largest, positive_or
-from ..._numerics.control import when
 from ..._numerics.linalg import dot, factorize, is_definite, least_shift, row_basis, solve_factored
 from ..._numerics.matrices import Matrix
 from ..._numerics.precision import precision
+from ..._numerics.vectors import largest, positive_or
+from ..._runtime.control import when
 from .system import BarrierSolve, Response, Solve, System, is_flat
 
 # Among dependent rows, those just added come first, and then those held most firmly.

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import ldl
-from ..._numerics.arrays import largest
-from ..._numerics.control import when
 from ..._numerics.linalg import least_shift
 from ..._numerics.matrices import Matrix, Sparse
 from ..._numerics.precision import precision
+from ..._numerics.vectors import largest
+from ..._runtime.control import when
 from .system import BarrierSolve, Response, Solve, System, is_flat
 
 _DEPENDENCE = 100  # times eps: the trace on the constraints' diagonal

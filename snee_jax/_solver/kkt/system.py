@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..._numerics.arrays import largest
 from ..._numerics.matrices import Matrix
+from ..._numerics.vectors import largest
 from ..point import Point
 
 # A solution that owes more than this share to the regularisation has no curvature behind it.

@@ -14,9 +14,9 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from .arrays import PyTree, flatten_tree, is_traced
 from .derivatives import is_moving, sparse_jvp
 from .meshes import mesh_of
+from .trees import PyTree, flatten_tree, is_traced
 
 _TINY = 256  # numbers: so few that a column for each costs little beside a solve
 

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from .arrays import PyTree, flatten_tree, frozen
 from .control import select
+from .trees import PyTree, flatten_tree, frozen
 
 T = TypeVar("T")
 

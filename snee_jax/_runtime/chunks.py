@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import PyTree, take
+from .trees import PyTree, take
 
 T = TypeVar("T")
 

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from .arrays import flatten_tree, frozen, is_traced
 from .disk import through_cache
 from .jacobians import is_tiny_derivative, through_jacobians, with_jacobians
 from .meshes import call_unsharded
 from .stages import SHARED, Run, shared, staged
+from .trees import flatten_tree, frozen, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -1,4 +1,4 @@
-"""Small array and pytree helpers that every stage shares."""
+"""Helpers for pytrees of arrays, traced or not."""
 
 import dataclasses
 from typing import Any, TypeVar
@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 PyTree = Any
@@ -60,25 +59,3 @@ def put(tree: T, index: Any, values: T) -> T:
 
 def repeat(tree: T, count: int) -> T:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
-
-
-def largest(values: Array, axis: int | None = None) -> Array:
-    """The largest magnitude; zero if there is none."""
-    return jnp.max(jnp.abs(values), axis=axis, initial=0)
-
-
-def positive_or(values: Array, fallback: Any) -> Array:
-    return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
-
-
-def latin_hypercube(count: int, n: int) -> np.ndarray:
-    """Fixed, evenly spread rows in (0, 1)ⁿ that share no symmetry with anybody's problem."""
-    rng = np.random.default_rng(0)
-    strata = rng.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
-    return (strata + rng.uniform(0.1, 0.9, (count, n))) / count
-
-
-def generic_direction(like: Array) -> Array:
-    """A fixed direction with entries of size 0.5 to 1 and no pattern in their signs."""
-    phase = jnp.sin(jnp.arange(1, like.size + 1, dtype=like.dtype) ** 1.5 * 0.9)
-    return jnp.where(phase < 0, phase - 1, phase + 1) / 2

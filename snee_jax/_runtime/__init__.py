@@ -1,0 +1,1 @@
+"""Compiling, the cache on disk, devices, progress, and what depends on JAX's version."""
