@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.inputs import on_device, read_data
-from .._model.pattern import with_pattern
 from .._model.problem import Problem, describe, traced, with_leaves
+from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows
 from .._results import Knee
 from .._runtime.trees import is_key, is_traced

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._runtime.trees import PyTree
 from . import paths
-from .pieces import Groups, Layout, Piece
+from .kinks.pieces import Groups, Layout, Piece
 from .program import Keyed, Program
 
 

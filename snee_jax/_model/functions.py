@@ -11,9 +11,9 @@ from jax import Array
 from .._runtime.compile import own_promotion
 from .._runtime.jaxprs import abstract
 from .._runtime.trees import PyTree, as_bytes, is_traced
-from .graph import Graph
+from .graph.graph import Graph
+from .graph.tracing import lift
 from .inputs import on_device
-from .tracing import lift
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
 

@@ -10,7 +10,7 @@ from jax import Array
 from .._runtime.trees import PyTree, shapes
 from . import inputs
 from .functions import Functions, Trace
-from .pattern import with_pattern
+from .sparsity.pattern import with_pattern
 from .start import check_start
 from .traced import Traced
 

@@ -15,9 +15,9 @@ from .._numerics.vectors import positive_or
 from .._results import Status
 from .._runtime.trees import PyTree, shapes, static_field
 from . import paths
-from .pieces import Groups, Layout, Piece, in_order
-from .roughness import has_relu_layer
-from .sparsity import Sparsity
+from .kinks.pieces import Groups, Layout, Piece, in_order
+from .kinks.roughness import has_relu_layer
+from .sparsity.colouring import Sparsity
 from .traced import Traced
 
 

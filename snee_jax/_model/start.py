@@ -10,7 +10,7 @@ from jax import Array
 from .._numerics.vectors import largest, positive_or
 from .._runtime.compile import compiled
 from .._runtime.trees import is_traced
-from .graph import Graph, Step
+from .graph.graph import Graph, Step
 from .traced import ARGUMENTS, Traced
 
 _ARITHMETIC = {

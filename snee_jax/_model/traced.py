@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.trees import PyTree, static_field
-from .graph import Graph
-from .kinks import Lifted, lifted
-from .modes import Function, both_ways
-from .pieces import Layout
-from .roughness import rough_operations
-from .sparsity import Sparsity
+from .graph.graph import Graph
+from .graph.modes import Function, both_ways
+from .kinks.pieces import Layout
+from .kinks.roughness import rough_operations
+from .kinks.sites import Lifted, lifted
+from .sparsity.colouring import Sparsity
 
 ARGUMENTS = ("objectives", "inequalities", "equalities")
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.kinks.roughness import RELU
 from .._model.program import Program
-from .._model.roughness import RELU
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or

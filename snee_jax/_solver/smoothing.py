@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.pieces import Groups
+from .._model.kinks.pieces import Groups
 from .._model.program import Program
 from .._numerics.vectors import largest, positive_or
 

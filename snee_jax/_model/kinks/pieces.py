@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.linalg import norm, root
-from .._numerics.vectors import positive_or
-from .._runtime.trees import frozen
+from ..._numerics.linalg import norm, root
+from ..._numerics.vectors import positive_or
+from ..._runtime.trees import frozen
 
 
 class Piece(NamedTuple):

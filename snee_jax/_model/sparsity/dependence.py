@@ -16,10 +16,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from scipy import sparse
 
-from .._runtime.compile import own_promotion
-from .._runtime.jaxprs import abstract, bind, opened, scan_counts
-from .._runtime.trees import is_key, is_traced
-from .paths import MAX_ENTRIES
+from ..._runtime.compile import own_promotion
+from ..._runtime.jaxprs import abstract, bind, opened, scan_counts
+from ..._runtime.trees import is_key, is_traced
+from ..paths import MAX_ENTRIES
 
 _MAX_WORK = 100 * MAX_ENTRIES  # of one product of patterns
 _MAX_TAPS = 256  # of a convolution

@@ -16,8 +16,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from .._runtime.derivatives import is_moving, sparse_jvp
-from .._runtime.jaxprs import abstract, bind
+from ..._runtime.derivatives import is_moving, sparse_jvp
+from ..._runtime.jaxprs import abstract, bind
 from .graph import Graph
 
 Arrays = Sequence[Any]

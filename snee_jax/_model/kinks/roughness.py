@@ -1,8 +1,8 @@
 """Finds what is neither smooth nor a kink that the solver follows."""
 
-from .flow import flow_of
-from .graph import Graph, per_graph
-from .kinks import sites
+from ..graph.flow import flow_of
+from ..graph.graph import Graph, per_graph
+from .sites import sites
 
 RELU = (
     "`objectives` is a network with a piecewise-linear activation such as ReLU. Its minima lie on "

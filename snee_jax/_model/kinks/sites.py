@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.precision import precision
-from .._runtime.compile import own_promotion
-from .flow import Flow, flow_of
-from .graph import Graph, Step, per_graph
+from ..._numerics.precision import precision
+from ..._runtime.compile import own_promotion
+from ..graph.flow import Flow, flow_of
+from ..graph.graph import Graph, Step, per_graph
 from .pieces import Layout, Piece, Walker
 
 Values = dict[int, Any]

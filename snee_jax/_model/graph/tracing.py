@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from .._runtime.compile import own_promotion
-from .._runtime.jaxprs import abstract, bind, opened
-from .._runtime.trees import is_traced
+from ..._runtime.compile import own_promotion
+from ..._runtime.jaxprs import abstract, bind, opened
+from ..._runtime.trees import is_traced
+from ..kinks.sites import sites
 from .bodies import bind_sealed, digest, has_mesh, seal
 from .graph import Graph, Step, intern
-from .kinks import sites
 from .rules import TURNED, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.

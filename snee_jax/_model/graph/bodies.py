@@ -10,8 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.sharding import NamedSharding
 
-from .._runtime.jaxprs import abstract, bind, opened
-from .._runtime.trees import as_bytes, is_traced
+from ..._runtime.jaxprs import abstract, bind, opened
+from ..._runtime.trees import as_bytes, is_traced
 from .graph import Graph
 from .rules import TURNED
 

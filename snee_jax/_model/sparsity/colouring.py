@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.matrices import Sparse, gather
-from .._runtime.trees import static_field
+from ..._numerics.matrices import Sparse, gather
+from ..._runtime.trees import static_field
 
 _SHARED = 20  # times the mean length of the Hessian's rows
 

@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.compile import own_promotion
-from .._runtime.trees import is_key, is_traced
-from . import paths
-from .graph import Graph, per_graph
-from .pieces import Piece, in_order
-from .roughness import has_kinks_after_layer, has_relu_layer
-from .sparsity import Sparsity, colour
-from .traced import Traced
+from ..._runtime.compile import own_promotion
+from ..._runtime.trees import is_key, is_traced
+from .. import paths
+from ..graph.graph import Graph, per_graph
+from ..kinks.pieces import Piece, in_order
+from ..kinks.roughness import has_kinks_after_layer, has_relu_layer
+from ..traced import Traced
+from .colouring import Sparsity, colour
 
 _PACKAGES = ("feral", "qdldl")
 _REMEMBERED = 4  # patterns for each graph

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._runtime.compile import own_promotion
-from .._runtime.derivatives import is_moving
+from ..._runtime.compile import own_promotion
+from ..._runtime.derivatives import is_moving
 from .graph import Graph, per_graph
 
 Function = Callable[[Sequence[Any]], Any]  # from a list of arrays to a pytree of floats

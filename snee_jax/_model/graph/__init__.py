@@ -1,0 +1,1 @@
+"""The user's functions as graphs: tracing them, and reading them."""

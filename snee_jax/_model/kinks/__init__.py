@@ -1,0 +1,1 @@
+"""Where a graph is not smooth, and its restatement as a family of smooth pieces."""

@@ -1,0 +1,1 @@
+"""Where the derivatives have entries, and how to compute just those."""
