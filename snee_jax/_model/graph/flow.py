@@ -56,7 +56,7 @@ class Flow:
         return known
 
     @functools.cached_property
-    def _users(self) -> dict[int, list[Step]]:
+    def users(self) -> dict[int, list[Step]]:
         users: dict[int, list[Step]] = {}
         for step in self.graph.steps:
             for slot in step.operands:
@@ -101,7 +101,7 @@ class Flow:
 
     def is_only_squared(self, step: Step, or_more: bool = False) -> bool:
         """Whether its result is only ever raised to the power 2, or to a higher one."""
-        powers = [self.exponent(user) or 0 for user in self._users.get(step.results[0], ())]
+        powers = [self.exponent(user) or 0 for user in self.users.get(step.results[0], ())]
         return bool(powers) and all(power == 2 or (or_more and power > 2) for power in powers)
 
 

@@ -109,6 +109,8 @@ class _Builder:
             return self.add_custom(equation, operands)
         if name == "convert_element_type" and operands[0] in self.literals:
             return [self.number(self.literals[operands[0]].astype(params["new_dtype"]))]
+        if name == "max" and _is_zero(equation.invars[0]) and self.is_largest_size(operands[1]):
+            return operands[1:]  # JAX's infinity norm starts from 0, which would be one more kink
         if name == "pow" and isinstance(exponent := equation.invars[1], Literal):
             # The compiler has fast code for the exponents that it can see.
             operands[1] = self.literal(np.asarray(exponent.val, abstract(exponent.aval).dtype))
@@ -127,6 +129,14 @@ class _Builder:
         key = (equation.primitive, setting, key)
         self.operations.add(name)
         return self.emit(equation, key, apply, params, operands, bodies)
+
+    def is_largest_size(self, slot: int) -> bool:
+        """Whether the last two steps made it, as `abs(z).max()`."""
+        names = [step.name for step in self.steps[-2:]]
+        if names != ["abs", "reduce_max"]:
+            return False
+        size, largest = self.steps[-2:]
+        return (largest.operands, largest.results) == (size.results, (slot,))
 
     def add_custom(self, equation: JaxprEqn, operands: list[int]) -> Sequence[int]:
         name, body = equation.primitive.name, equation.params["call_jaxpr"]
@@ -228,6 +238,10 @@ def _wraps_kink(body: Any, wrapper: str) -> bool:
     graph = lift(body, 0)[0]
     plain = wrapper != "custom_jvp_call" or graph.operations <= _ALGEBRA
     return plain and bool(sites(graph, len(graph.arguments)))
+
+
+def _is_zero(atom: Any) -> bool:
+    return isinstance(atom, Literal) and not np.any(atom.val)
 
 
 def _is_jaxs(body: Any) -> bool:

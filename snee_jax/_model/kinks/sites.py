@@ -42,14 +42,17 @@ class Lifted(NamedTuple):
 
 @per_graph
 def sites(graph: Graph, variables: int) -> dict[int, Site]:
-    """By the slot of the step's result."""
-    flow, found = flow_of(graph, variables), {}
-    for step in graph.steps:
-        if step.results and step.results[0] in flow.varying:
-            finder = _Finder(graph, flow)
-            if rule := finder.rule(step):
-                found[step.results[0]] = Site(tuple(finder.used), rule)
-    return found
+    """By the slot of the step's result. A step that a later site reads past is none."""
+    flow, found, needed = flow_of(graph, variables), {}, set(graph.outputs)
+    for step in reversed(graph.steps):
+        if needed.isdisjoint(step.results):
+            continue
+        finder = _Finder(graph, flow)
+        if step.results[0] in flow.varying and (rule := finder.rule(step)):
+            step = step._replace(operands=tuple(finder.used))
+            found[step.results[0]] = Site(step.operands, rule)
+        needed.update(step.operands)
+    return dict(reversed(found.items()))
 
 
 @per_graph
@@ -138,6 +141,9 @@ class _Finder:
     def extremum(self, step: Step) -> Rule | None:
         if not all(self.types[slot].size for slot in step.operands):
             return None
+        if step.name == "reduce_max" and (signed := self.under_abs(step.operands[0])) is not None:
+            z, axes = self.read(signed), step.params["axes"]
+            return lambda walker, v: walker.peak(_both_signs(_to_last(z(v), axes)))
         a, *others = map(self.read, step.operands)
         if step.name == "clamp":
             return lambda walker, v: walker.minimum(
@@ -156,6 +162,14 @@ class _Finder:
             return sign * jnp.moveaxis(peaks[..., order], -1, axis)
 
         return running
+
+    def under_abs(self, slot: int) -> int | None:
+        """A real z, if the slot is |z| and only its largest entries are used."""
+        step = self.flow.makers.get(slot)
+        if step is None or step.name != "abs" or self.types[step.operands[0]].dtype.kind == "c":
+            return None
+        only_peaks = all(user.name == "reduce_max" for user in self.flow.users[slot])
+        return step.operands[0] if only_peaks else None
 
     def root(self, slot: int) -> Rule | None:
         if (terms := self.terms(slot)) is None:
@@ -253,6 +267,10 @@ def _to_last(values: Array, axes: Sequence[int]) -> Array:
     moved = jnp.moveaxis(values, tuple(axes), range(-len(axes), 0))
     kept = values.ndim - len(axes)
     return moved.reshape(*moved.shape[:kept], math.prod(moved.shape[kept:]))
+
+
+def _both_signs(values: Array) -> Array:
+    return jnp.concatenate([values, -values], -1)
 
 
 def _spread(terms: Array, shape: tuple[int, ...]) -> Array:
