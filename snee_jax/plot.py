@@ -20,7 +20,7 @@ from ._api.subfront import subfront as find_subfront
 from ._model.problem import Problem, describe, traced, variable_names, with_leaves
 from ._model.traced import Traced
 from ._numerics import simplex
-from ._pareto.jacobian import compiled_sensitivity
+from ._pareto.jacobian import sensitivity_at
 from ._results import Front, Knee, Solution, SubFront
 from ._runtime.chunks import walk
 from ._runtime.compile import compiled
@@ -174,7 +174,7 @@ def _scene(problem: Problem, knee: Any, subfront: SubFront | None, front: Front 
         path = path[np.append(True, np.abs(np.diff(path, axis=0)).max(1) > 1e-3)]
         if len(path) > 1:
             near = traced(with_leaves(problem, x0=knee.x))
-            solutions = [compiled_sensitivity(near, weights, None).solution for weights in path]
+            solutions = [sensitivity_at(near, weights, None).solution for weights in path]
             iterates = jax.tree.map(lambda *rows: np.stack(rows), *solutions)
             scene["iterates"] = _layer(iterates, slice(1, None))
             scene["start"] = _layer(iterates, slice(1))
@@ -303,9 +303,7 @@ def _draw_weights(ax: Any, problem: Problem, scene: _Scene) -> None:
 
 @compiled()
 def _mcf_at(problem: Traced, weights: np.ndarray) -> jax.Array:
-    return walk(
-        lambda _, row: (None, compiled_sensitivity(problem, row, None).mcf), None, weights, 16
-    )
+    return walk(lambda _, row: (None, sensitivity_at(problem, row, None).mcf), None, weights, 16)
 
 
 def _draw_ternary(ax: Any, problem: Problem, scene: _Scene) -> None:

@@ -25,12 +25,12 @@ settings.load_profile("quick")
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one whenever XLA compiles."""
+    """The names of the programs that XLA compiles, as it does."""
     events = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name=None, **__):
         if event.endswith("backend_compile_duration"):
-            events.append(event)
+            events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events

@@ -3,15 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._model.inputs import is_count, numeric, objective_index
-from .._model.problem import Problem, describe
+from .._model.problem import Problem, describe, traced
 from .._model.traced import Traced
+from .._results import Knee
 from .._runtime.compile import is_eager
 from .._runtime.trees import as_array, is_traced
+from .._search.follow import Earlier
 from .._search.options import Options
-from .._solver import Stock
+from .._solver import Point, Stock
 
 SCALARIZATIONS = ("weighted", "epsilon")
 FRONTS = (*SCALARIZATIONS, "target")
@@ -97,13 +100,41 @@ def read_stock(solver: Any, scalarization: str) -> Stock | None:
     return read_solver(solver)
 
 
+def read_earlier(problem: Problem, knee: Knee, batched: bool) -> Earlier:
+    """With `batched`, it may have a leading axis."""
+    batch, model = np.shape(knee.success), traced(problem)
+    if len(batch) > batched:
+        raise ValueError(
+            "`starts` is a batch of knees. Use `jax.vmap` over `find_knee`, or `find_knee_batch`."
+        )
+    point = None if knee._point is None else Point(*knee._point)
+    theirs = jax.tree.map(lambda leaf: np.shape(leaf)[len(batch) :], (knee.x, knee.weights, point))
+    q, kinks = len(problem.names), (model.layout.kinks.size,) if model.layout.rows else None
+    ours = Point((model.n,), (model.m,), (model.m,), (model.n,), kinks)  # type: ignore[arg-type]
+    if theirs != (jax.tree.map(np.shape, problem.x0), (q,), point and ours):
+        raise ValueError(
+            "`starts` is the knee of a problem with other variables, objectives or constraints. "
+            "To start from its weights alone, pass `knee.weights`."
+        )
+    weights = numeric(knee.weights, "starts", describe(problem)[1])
+    return Earlier(weights, knee.x, point, knee.success, knee.at_end, knee.starts_disagree)
+
+
 def read_options(
-    problem: Problem, starts: Any, min_weight: Any, scalarization: str, solver: Any, restarts: Any
+    problem: Problem,
+    starts: Any,
+    min_weight: Any,
+    scalarization: str,
+    solver: Any,
+    restarts: Any,
+    batched: bool = False,
 ) -> tuple[Options, Any, Any]:
     q, dtype = describe(problem)
     scalarization = read_choice(scalarization, SCALARIZATIONS, "scalarization")
     count = given = None
-    if np.isscalar(starts):
+    if isinstance(starts, Knee):
+        given = read_earlier(problem, starts, batched)
+    elif np.isscalar(starts):
         count = read_count(starts, "starts")
     elif starts is not None:
         given = read_weights(starts, q, dtype, "starts", rows=True)

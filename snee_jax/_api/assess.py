@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem, describe, signs, traced, with_leaves
-from .._pareto.payoff import Payoff, compiled_payoff
+from .._model.problem import Problem, describe, signs
+from .._pareto.payoff import Payoff, payoff
 from .._pareto.regret import regret_and_bend
 from .._results import Assessment, Knee, Solution, Status
 from .._results.types import exchange_rates
 from .._runtime.compile import is_eager, own_promotion
 from .._runtime.trees import is_traced
-from .._solver import Stock
 from .cautions import warn_of_failures
 from .running import run
 
@@ -44,16 +43,11 @@ def assess(problem: Problem, result: Knee | Solution) -> Assessment:
     return assessment
 
 
-def payoff(problem: Problem, stock: Stock | None, restarts: int | None) -> tuple[Any, Payoff]:
-    """One compiled program serves the problem with and without its `scale`."""
-    return run(compiled_payoff, traced(with_leaves(problem, scale=None)), stock, restarts)
-
-
 def known_table(problem: Problem, restarts: int | None) -> Payoff:
-    """That of `payoff`, which eager calls on one problem solve for only once."""
+    """The payoff table, which eager calls on one problem solve for only once."""
     known = tables.setdefault(problem, {}) if is_eager() and not is_traced(problem) else {}
     if restarts not in known:
-        known[restarts] = payoff(problem, None, restarts)[1]
+        known[restarts] = run(payoff, problem, None, restarts)[1]
     return known[restarts]
 
 

@@ -6,9 +6,9 @@ import jax
 
 from .._model.problem import Problem, traced
 from .._results import Knee
-from .._runtime.compile import is_eager
 from .._runtime.trees import is_traced, take
-from .._search.knee import all_knees, best_knee, distinct, traced_knee
+from .._search.follow import Earlier
+from .._search.knee import all_knees, best_knee, distinct
 from .._search.options import Options
 from .._search.scipy_methods import knee_by_scipy
 from .arguments import read_choice, read_options, with_limits
@@ -39,7 +39,8 @@ def find_knee(
         problem: the problem.
         method: "multistart" is compiled, global, and works under `jit`, `vmap` and `grad`.
             "nelder-mead" and "direct" are the paper's searches, run eagerly by SciPy.
-        starts: how many starts to descend from, or one weight vector, or rows of them.
+        starts: how many starts to descend from, or one weight vector, or rows of them. An
+            earlier `Knee` makes the search local: it stays on that knee as the data drifts.
         min_weight: the least weight of any objective, from 0 to 1/q.
         scalarization: "epsilon" also searches the bulges that no weighted sum reaches.
         solver: as for `solve`.
@@ -57,8 +58,7 @@ def find_knee(
     )
     model = with_limits(traced(problem), problem, limits)
     if method == "multistart":
-        search = best_knee if is_eager() else traced_knee
-        knee, ranges = run(search, model, given, floor, options, progress=progress)
+        knee, ranges = run(best_knee, model, given, floor, options, progress=progress)
     else:
         _check_for_scipy(method, given, options, bool(model.limited))
         knee, ranges = knee_by_scipy(model, method, given, floor, options)
@@ -100,6 +100,8 @@ def find_knees(
 
 
 def _check_for_scipy(method: str, given: Any, options: Options, limited: bool) -> None:
+    if isinstance(given, Earlier):
+        raise ValueError(f"method={method!r} cannot start from a `Knee`. Pass its `weights`.")
     if limited:
         raise ValueError(f"method={method!r} takes no `limits`. Use 'multistart'.")
     if options.scalarization != "weighted":

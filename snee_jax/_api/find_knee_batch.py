@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._model.convexity.kind import kind_of
 from .._model.inputs import on_device, read_data
 from .._model.problem import Problem, describe, traced, with_leaves
 from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows
+from .._model.traced import Traced
 from .._results import Knee
 from .._runtime.trees import is_key, is_traced
-from .._search.batch import search_all
+from .._search.batch import default_chunk_size, search_all
+from .._search.follow import Earlier
 from .arguments import read_count, read_options, with_limits
 from .cautions import warn_about_knee
 
@@ -46,33 +49,39 @@ def find_knee_batch(
         chunk_size: how many searches a device runs at once, which bounds its memory.
         devices: by default all of `jax.devices()`.
         progress: show a bar; None shows it only on a terminal.
-        starts, min_weight, scalarization, solver, restarts, limits: as for `find_knee`.
+        starts, min_weight, scalarization, solver, restarts, limits: as for `find_knee`. `starts`
+            may also be a batch of knees, one for each row.
 
     Returns:
         A `Knee` of NumPy arrays with a leading batch axis. Its `history` is the last step alone.
     """
     options, given, floor = read_options(
-        problem, starts, min_weight, scalarization, solver, restarts
+        problem, starts, min_weight, scalarization, solver, restarts, batched=True
     )
     rows, count = _read_rows(problem, args)
-    model = traced(with_leaves(problem, args=_first_row(problem, rows)))
-    if model.sparsity is not None:  # it must hold for every row
-        varying = jax.tree.map(lambda many: jax.ShapeDtypeStruct(many.shape[1:], many.dtype), rows)
-        model = with_pattern(model.with_row(varying).replace(sparsity=None)).replace(
-            args=model.args
-        )
+    model, earlier = _for_every_row(problem, rows), None
+    if isinstance(given, Earlier) and np.ndim(given.success):
+        if len(given.success) != count:
+            raise ValueError(f"`starts` has {len(given.success)} knees, and `args` {count} rows.")
+        given, earlier = None, jax.device_get(given)
     model = with_limits(model, problem, limits)
     check_rows(model, rows)
     devices = list(jax.devices() if devices is None else devices)
     if not devices:
         raise ValueError("`devices` is empty. Leave it out to use all of them.")
     if chunk_size is None:
-        chunk_size = max((48 if devices[0].platform == "cpu" else 8192) // model.n, 1)
+        chunk_size = default_chunk_size(model, count, devices)
     chunk_size = min(read_count(chunk_size, "chunk_size"), -(-count // len(devices)))
 
     options = options._replace(wants_ranges=False, keeps_history=False)
     knees = search_all(
-        (model, given, floor), rows, devices, chunk_size, options, bool(normalize), progress
+        (model, given, floor),
+        (rows, earlier),
+        devices,
+        chunk_size,
+        options,
+        bool(normalize),
+        progress,
     )
     warn_about_knee(problem, knees, model)
     return knees
@@ -105,8 +114,12 @@ def _read_rows(problem: Problem, args: Any) -> tuple[tuple[Any, ...], int]:
     return rows, counts.pop()
 
 
-def _first_row(problem: Problem, rows: tuple[Any, ...]) -> tuple[Any, ...]:
-    """`args` with the dtypes of the batch."""
-    first = jax.tree.map(lambda many: on_device(many[0]), rows)
-    pairs = zip(problem.args, first, strict=True)
-    return tuple(old if new is None else new for old, new in pairs)
+def _for_every_row(problem: Problem, rows: tuple[Any, ...]) -> Traced:
+    """With the batch's dtypes, and a pattern and a kind that rest on none of its values."""
+    first = traced(problem).with_row(jax.tree.map(lambda many: on_device(many[0]), rows))
+    model = traced(with_leaves(problem, args=first.args))
+    varying = jax.tree.map(lambda many: jax.ShapeDtypeStruct(many.shape[1:], many.dtype), rows)
+    general = model.with_row(varying)
+    if model.sparsity is not None:
+        general = with_pattern(general.replace(sparsity=None))
+    return general.replace(args=model.args, kind=kind_of(general, problem.convex))

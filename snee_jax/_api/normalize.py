@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.problem import Problem, describe, with_leaves
-from .._pareto.payoff import Payoff
+from .._model.problem import Problem, describe, traced, with_leaves
+from .._pareto.payoff import Payoff, levels_off, payoff
 from .._results import Status, warn
 from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
-from .assess import payoff, tables, user_corners
+from .assess import tables, user_corners
 from .cautions import explain
+from .running import run
 
 
 def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = None) -> Problem:
@@ -31,7 +32,7 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
     """
     describe(problem)
     restarts = read_restarts(restarts)
-    scale, table = payoff(problem, read_solver(solver), restarts)
+    scale, table = run(payoff, problem, read_solver(solver), restarts)
     scaled = with_leaves(problem, scale=scale)
     if not is_traced(table):
         if solver is None:
@@ -48,7 +49,9 @@ def _explain(problem: Problem, table: Payoff) -> None:
     names, first = problem.names, np.argmax(statuses != Status.SUCCESS)
     if (statuses == Status.INFEASIBLE).all():
         warn(f"`normalize` failed. {Status.INFEASIBLE}")
-    elif table.levels_off[first] and statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED):
+    elif statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED) and levels_off(
+        traced(problem), int(first), table.x[first]
+    ):
         raise ValueError(
             f"`normalize` found no optimum of objective {names[first]!r}. It levels off while x "
             "keeps moving: alone it is ill-conditioned, as the misfit of an ill-posed inverse "

@@ -9,7 +9,7 @@ from .._model import paths
 from .._model.problem import Problem, traced
 from .._model.traced import Traced
 from .._runtime.compile import is_eager
-from .._runtime.watch import watched
+from .._runtime.progress import watching
 
 _LONG_DATA = 1_000_000  # numbers
 _LONG_SPARSE = 2_000  # variables
@@ -28,15 +28,9 @@ def run(
     if not is_eager() or not (progress or _may_be_long(model)):
         return function(model, *args)
     disable = None if progress is None else not progress
-    return watched(
-        function,
-        model,
-        *args,
-        disable=disable,
-        delay=0 if progress else _DELAY,
-        total=total,
-        unit=" points" if total else " steps",
-    )
+    delay, unit = 0 if progress else _DELAY, " points" if total else " steps"
+    with watching(disable=disable, delay=delay, total=total, unit=unit) as token:
+        return function(model.replace(watch=token), *args)
 
 
 def _may_be_long(problem: Traced) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from .._model.problem import Problem, describe
-from .._pareto.jacobian import compiled_sensitivity
+from .._pareto.jacobian import sensitivity_at
 from .._results import Sensitivity
 from .arguments import read_solver, read_weights
 from .cautions import warn_of_failures
@@ -36,4 +36,4 @@ def mcf(problem: Problem, weights: Any, *, solver: Any = None) -> Array:
 
 def _eager_or_traced(problem: Problem, weights: Any, solver: Any) -> Sensitivity:
     weights = read_weights(weights, *describe(problem))
-    return run(compiled_sensitivity, problem, weights, read_solver(solver))
+    return run(sensitivity_at, problem, weights, read_solver(solver))

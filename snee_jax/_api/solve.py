@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._model.problem import Problem, describe
-from .._pareto.weighted import compiled_solve
+from .._pareto.weighted import solution_at
 from .._results import Solution
 from .arguments import read_solver, read_weights
 from .cautions import warn_of_failures
@@ -20,6 +20,6 @@ def solve(problem: Problem, weights: Any, *, solver: Any = None) -> Solution:
             place of the built-in method. Newton's method then finishes and checks its answer.
     """
     weights = read_weights(weights, *describe(problem))
-    solution = run(compiled_solve, problem, weights, read_solver(solver))
+    solution = run(solution_at, problem, weights, read_solver(solver))
     warn_of_failures(problem, solution, "The solve")
     return solution

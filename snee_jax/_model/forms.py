@@ -11,6 +11,7 @@ from .._runtime.trees import PyTree
 from . import paths
 from .kinks.pieces import Groups, Layout, Piece
 from .program import Keyed, Program
+from .traced import Kind
 
 
 class Form(NamedTuple):
@@ -68,6 +69,7 @@ def _grown(program: Program, numbers: Array, rows: int) -> Program:
         paths.require_dense_fit(program.n, program.m + rows)
     return program.requiring(jnp.isfinite(numbers).all()).replace(
         data=(program.data, numbers),
+        kind=Kind.CONVEX if program.convex else program.kind,  # its new rows may be curved
         inequalities=program.inequalities + rows,
         sparsity=program.sparsity and program.sparsity.with_dense_rows(program.inequalities, rows),
     )

@@ -1,5 +1,6 @@
 """The problem as the user states it."""
 
+import weakref
 from collections.abc import Iterable
 from typing import Any, NamedTuple, NoReturn, cast
 
@@ -9,10 +10,11 @@ from jax import Array
 
 from .._runtime.trees import PyTree, shapes
 from . import inputs
+from .convexity.kind import kind_of
 from .functions import Functions, Trace
 from .sparsity.pattern import with_pattern
 from .start import check_start
-from .traced import Traced
+from .traced import Kind, Traced
 
 
 class Definition(NamedTuple):
@@ -23,6 +25,7 @@ class Definition(NamedTuple):
     equalities: Functions
     names: tuple[str, ...] = ()
     maximize: tuple[int, ...] = ()
+    convex: bool | None = None
 
     def traced(self, x0: PyTree, args: tuple[Any, ...]) -> "Definition":
         key = (jax.enable_x64.value, shapes((x0, args)))
@@ -52,6 +55,8 @@ class Problem:
         maximize: names or indices of the objectives where more is better.
         names: the objectives' names.
         scale: q positive numbers that divide the objectives. `normalize` sets it.
+        convex: True promises that the problem is convex, for when the library cannot prove it.
+            Nothing that guards against local minima is then compiled.
     """
 
     x0: PyTree
@@ -74,7 +79,10 @@ class Problem:
         maximize: Iterable[str | int] | str | int = (),
         names: Iterable[str] | None = None,
         scale: Any = None,
+        convex: bool | None = None,
     ) -> None:
+        if not (convex is None or isinstance(convex, bool | np.bool_)):
+            raise TypeError(f"`convex` must be True, False or None, not {convex!r}.")
         given = {"objectives": objectives, "inequalities": inequalities, "equalities": equalities}
         # `replace` passes functions that are already traced.
         f, g, h = (
@@ -86,7 +94,7 @@ class Problem:
         args = inputs.read_args(args, dtype)
         bounds = inputs.read_bounds(bounds, x0)
 
-        definition = Definition(f, g, h).traced(x0, args)
+        definition = Definition(f, g, h, convex=convex and bool(convex)).traced(x0, args)
         q = definition.traces[0].graph.size
         names = inputs.read_names(names, definition.traces[0].keys, q)
         if isinstance(maximize, str) or not isinstance(maximize, Iterable):
@@ -120,6 +128,10 @@ class Problem:
     @property
     def maximize(self) -> tuple[str, ...]:
         return tuple(self.names[i] for i in self._definition.maximize)
+
+    @property
+    def convex(self) -> bool | None:
+        return self._definition.convex
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed.
@@ -156,12 +168,16 @@ class Problem:
 
 
 _LEAVES = ("x0", "args", "bounds", "scale")
+_kinds: weakref.WeakKeyDictionary[Problem, Kind] = weakref.WeakKeyDictionary()
 
 
 def with_leaves(problem: Problem, **changes: Any) -> Problem:
     """`problem.replace` for its leaves, without the checks."""
     leaves = (changes.get(name, getattr(problem, name)) for name in _LEAVES)
-    return Problem.tree_unflatten(problem._definition, leaves)
+    changed = Problem.tree_unflatten(problem._definition, leaves)
+    if problem in _kinds and changes.keys() <= {"x0", "scale"}:
+        _kinds[changed] = _kinds[problem]
+    return changed
 
 
 def traced(problem: Problem) -> Traced:
@@ -170,7 +186,10 @@ def traced(problem: Problem) -> Traced:
     definition = problem._definition.traced(problem.x0, problem.args)
     _, graphs, constants, _ = zip(*definition.traces, strict=True)
     leaves = (problem.x0, problem.args, problem.bounds, problem.scale)
-    return with_pattern(Traced(*leaves, constants, graphs, definition.names, definition.maximize))
+    model = with_pattern(Traced(*leaves, constants, graphs, definition.names, definition.maximize))
+    if problem not in _kinds:
+        _kinds[problem] = kind_of(model, definition.convex)
+    return model.replace(kind=_kinds[problem])
 
 
 def signs(problem: Problem) -> np.ndarray:

@@ -13,12 +13,14 @@ from jax.flatten_util import ravel_pytree
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._results import Status
-from .._runtime.trees import PyTree, shapes, static_field
+from .._runtime.compile import compiled
+from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
+from .convexity.kind import proves_convex
 from .kinks.pieces import Groups, Layout, Piece, in_order
 from .kinks.roughness import has_relu_layer
 from .sparsity.colouring import Sparsity
-from .traced import Traced
+from .traced import Kind, Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Keyed:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+    @property
+    def structure(self) -> Hashable:
+        """For the cache on disk."""
+        return self.key
 
 
 @jax.tree_util.register_dataclass
@@ -48,12 +55,14 @@ class Program:
     upper: Array
     units: Array  # the user's objectives are f * units
     fault: Array  # a Status for input that could not be checked while it was traced
+    proved: Array  # to be convex, if only by data that was traced
     limits: Array  # on the knee, as ceilings on the scaled objectives
     watch: Array | None
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
     function: Keyed = static_field()  # from the data, x and the piece to the rows
     unravel: Keyed = static_field()
+    kind: Kind = static_field()
     inequalities: int = static_field()
     equalities: int = static_field()
     kinks: Groups = static_field()
@@ -64,6 +73,7 @@ class Program:
     bounded: bool = static_field()
     has_relu: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
+    differentiated: bool = static_field(default=False)  # see `_pareto.implicit.shielded`
 
     def __call__(self, x: Array) -> Array:
         return self.function(self.data, x, self.piece)
@@ -101,6 +111,14 @@ class Program:
     @property
     def dtype(self) -> Any:
         return self.x0.dtype
+
+    @property
+    def convex(self) -> bool:
+        return self.kind in (Kind.QUADRATIC, Kind.CONVEX)
+
+    @property
+    def quadratic(self) -> bool:
+        return self.kind is Kind.QUADRATIC
 
     @property
     def matrix_free(self) -> bool:
@@ -181,61 +199,82 @@ class Program:
 
 
 def flatten(problem: Traced) -> Program:
-    x0, unravel = ravel_pytree(problem.x0)
-    q, dtype, graphs = len(problem.names), x0.dtype, problem.graphs
-    lower, upper = (ravel_pytree(side)[0].astype(dtype) for side in problem.both_sides())
-    scale = jnp.ones(q, dtype) if problem.scale is None else problem.scale.astype(dtype)
-    usable = ((scale > 0) & (scale < jnp.inf)).all()
-    signs = np.where(np.isin(np.arange(q), problem.maximize), -1, 1).astype(dtype)
-    units = jnp.where(usable, scale, 1) * signs
-    limits = jnp.zeros(0, dtype)
-    if problem.limits is not None:
-        limits = problem.limits / units[np.array(problem.limited)]
-
+    graphs, layout = problem.graphs, problem.layout
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
-    layout, n = problem.layout, x0.size
+    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.x0)
+    n = problem.n - layout.peaks.count
+
+    def unravel(x: Array) -> PyTree:
+        leaves, structure = flatten_tree(types)
+        pieces = jnp.split(x[:n], np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
+        return structure.unflatten(map(jnp.reshape, pieces, (leaf.shape for leaf in leaves)))
 
     def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
         constants, args, units = data
-        arguments, results = jax.tree.leaves((unravel(x[:n]), args)), []
+        arguments, results = jax.tree.leaves((unravel(x), args)), []
         for i, (graph, own) in enumerate(zip(graphs, layouts, strict=True)):
             inputs = [*constants[i], *arguments]
             if piece is not None and own.rows:
                 inputs += own.share(Layout.joined(layouts[:i]), x[n:], piece)
-            rows = parts[i](inputs).astype(dtype) if graph.size else np.zeros(0, dtype)
+            rows = parts[i](inputs).astype(x.dtype) if graph.size else np.zeros(0, x.dtype)
             end = graph.size + own.peaks.size
             results.append((rows[: graph.size], rows[graph.size : end], rows[end:]))
         f, *others = in_order(results)
         return jnp.concatenate([f / units, *(rows for rows in others if rows.size)])
 
-    def extended(values: Array, fill: float) -> Array:
-        return (
-            jnp.append(values, np.full(count, fill, dtype))
-            if (count := layout.peaks.count)
-            else values
-        )
-
+    arrays = _arrays(problem)
     return Program(
-        data=(problem.constants, problem.args, units),
-        x0=extended(x0, 0),
-        lower=extended(lower, -np.inf),
-        upper=extended(upper, np.inf),
-        units=units,
-        fault=jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE).astype(jnp.int32),
-        limits=limits,
+        **arrays,
+        data=(problem.constants, problem.args, arrays["units"]),
         limited=problem.limited,
         watch=problem.watch,
         sparsity=problem.sparsity,
-        piece=layout.natural(dtype) if layout.rows else None,
         function=Keyed((graphs, problem.follows_kinks), function),
+        kind=problem.kind,
         kinks=layout.kinks,
         peaks=layout.peaks,
         first_peak=graphs[1].size,
         rough=bool(problem.rough),
-        unravel=Keyed(shapes(problem.x0), lambda x: unravel(x[:n])),
+        unravel=Keyed(shapes(problem.x0), unravel),
         inequalities=graphs[1].size + layout.peaks.size,
         equalities=graphs[2].size,
         bounded=bool(jax.tree.leaves(problem.bounds)),
         has_relu=has_relu_layer(graphs[0], problem.variables),
         noisy=problem.noisy,
-    ).requiring((lower <= upper).all() & (jnp.isfinite(limits).all() if problem.limited else True))
+    )
+
+
+@compiled(light=True)
+def _arrays(problem: Traced) -> dict[str, Any]:
+    """The fields of its program that need arithmetic."""
+    x0, layout = ravel_pytree(problem.x0)[0], problem.layout
+    q, dtype = len(problem.names), x0.dtype
+    lower, upper = (ravel_pytree(side)[0].astype(dtype) for side in problem.both_sides())
+    scale = jnp.ones(q, dtype) if problem.scale is None else problem.scale.astype(dtype)
+    usable, valid = ((scale > 0) & (scale < jnp.inf)).all(), (lower <= upper).all()
+    signs = np.where(np.isin(np.arange(q), problem.maximize), -1, 1).astype(dtype)
+    units, limits = jnp.where(usable, scale, 1) * signs, jnp.zeros(0, dtype)
+    if problem.limits is not None:
+        limits = problem.limits / units[np.array(problem.limited)]
+        valid &= jnp.isfinite(limits).all()
+    proved = (
+        proves_convex(problem)
+        if problem.kind is Kind.UNDECIDED
+        else problem.kind is not Kind.UNKNOWN
+    )
+    fault = jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE)
+
+    def extended(values: Array, fill: float) -> Array:
+        tops = np.full(layout.peaks.count, fill, dtype)
+        return jnp.append(values, tops) if tops.size else values
+
+    return {
+        "x0": extended(x0, 0),
+        "lower": extended(lower, -np.inf),
+        "upper": extended(upper, np.inf),
+        "units": units,
+        "fault": jnp.where(valid, fault, Status.INVALID_INPUT).astype(jnp.int32),
+        "proved": jnp.asarray(proved),
+        "limits": limits,
+        "piece": layout.natural(dtype) if layout.rows else None,
+    }

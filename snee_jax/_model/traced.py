@@ -1,6 +1,7 @@
 """A problem after tracing: its numbers are leaves, and it holds none of the user's functions."""
 
 import dataclasses
+import enum
 from typing import Any
 
 import jax
@@ -18,6 +19,15 @@ from .sparsity.colouring import Sparsity
 ARGUMENTS = ("objectives", "inequalities", "equalities")
 
 
+class Kind(enum.Enum):
+    """What is known of a problem before it is compiled."""
+
+    QUADRATIC = "convex, with affine constraints, and objectives that are quadratic between kinks"
+    CONVEX = "convex"
+    UNDECIDED = "convex or not, by data that is traced"
+    UNKNOWN = "possibly not convex"
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
@@ -32,8 +42,9 @@ class Traced:
     limits: Array | None = None  # on a knee, in the user's units
     limited: tuple[int, ...] = static_field(default=())  # the objectives that have them
     follows_kinks: bool = static_field(default=True)  # or takes them for smooth
+    kind: Kind = static_field(default=Kind.UNKNOWN)
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
-    watch: Array | None = None  # see `_runtime.watch`
+    watch: Array | None = None  # see `_runtime.progress`
 
     def replace(self, **changes: Any) -> "Traced":
         return dataclasses.replace(self, **changes)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.control import loop, when
-from .._runtime.watch import tick
+from .._runtime.progress import tick
 from .linalg import dot
 from .vectors import largest, positive_or
 

@@ -10,7 +10,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from .._runtime.host import on_host
+from .._runtime.worker import Worker
 
 _REGULARIZATION = 1e-10
 _REFINEMENTS = 8
@@ -31,7 +31,7 @@ _CLEARLY_LESS = 0.75  # fill
 _idle: list["_Pattern"] = []  # those that no thread is using, the latest first
 _lock = threading.Lock()
 # FERAL's objects must live and die in one thread, and XLA calls from any.
-_pivoting_thread, _pivoting = ThreadPoolExecutor(1), threading.local()
+_pivoting_thread, _pivoting = Worker(), threading.local()
 
 
 class Symmetric(NamedTuple):
@@ -161,7 +161,7 @@ class _Factor:
         elif pattern.is_light and not strict:
             return columns * np.nan, False
         counts = strict or not pattern.is_light
-        return _pivoting_thread.submit(self._solve_pivoted, columns, tolerance, counts).result()
+        return _pivoting_thread(lambda: self._solve_pivoted(columns, tolerance, counts))
 
     @np.errstate(all="ignore")
     def _solve_pivoted(

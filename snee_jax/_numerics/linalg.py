@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.control import loop
+from .._runtime.lapack import one_at_a_time
 from .precision import precision
 
 # Up to these sizes fused elementwise code beats a call to BLAS or LAPACK.
@@ -50,11 +51,49 @@ def sweep(matrix: Array, k: Array | int) -> Array:
     return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) + matrix[:, k, None] * row)
 
 
+@one_at_a_time
+def _cholesky(matrix: Array) -> Array:
+    """The upper factor. LAPACK stores columns, so with both transposes nothing is copied."""
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+@one_at_a_time
+def _cholesky_solve(factor: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor.T, True), rhs)
+
+
+@one_at_a_time
+def _pseudo_inverse(matrix: Array) -> Array:
+    return jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).rank)
+
+
+@one_at_a_time
+def singular_values(matrix: Array) -> Array:
+    return jnp.linalg.svd(matrix, compute_uv=False)
+
+
+def least_solution(matrix: Array, rhs: Array) -> Array:
+    """That of least norm, to small equations that may be redundant."""
+    inverse = _pseudo_inverse(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        lambda v: dot(matrix, v), rhs, lambda _, v: dot(inverse, v), lambda _, v: dot(v, inverse)
+    )
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    """For a symmetric matrix, to round-off and in any units."""
+    diagonal = jnp.diag(matrix)
+    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
+    margin = precision(matrix.dtype).flat * jnp.eye(len(matrix), dtype=matrix.dtype)
+    factor = factorize(matrix * scale * scale[:, None] + margin)
+    return is_definite(factor) & ((diagonal > 0) | (matrix == 0).all(1)).all()
+
+
 def factorize(matrix: Array) -> Array:
     """Prepares a symmetric matrix for `solve_factored`. NaN unless it is positive definite."""
     n = len(matrix)
     if n > _TINY_SYSTEM:
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return _cholesky(matrix)
 
     def eliminate(k: Array | int, matrix: Array) -> Array:
         return jnp.where(matrix[k, k] > 0, sweep(matrix, k), jnp.nan)
@@ -91,7 +130,7 @@ def is_definite(factor: Array) -> Array:
 
 def solve_factored(factor: Array, rhs: Array) -> Array:
     if len(factor) > _TINY_SYSTEM:
-        return jax.scipy.linalg.cho_solve((factor, True), rhs)
+        return _cholesky_solve(factor, rhs)
     return dot(factor, rhs)
 
 

@@ -10,7 +10,7 @@ from .._model.traced import Traced
 from .._results import Solution
 from .._runtime.compile import compiled
 from .._runtime.trees import frozen
-from .._solver import SMALL, Minimum, best_minimum, cold_start, make_box
+from .._solver import SMALL, Minimum, Task, best_minimum, cold_start, make_box
 from .implicit import shielded
 from .implied import as_weighted
 from .weighted import to_solution
@@ -34,7 +34,7 @@ def compiled_solve_epsilon(
     fixed = frozen(epsilon_form(program, objective, scaled))
     box = make_box(fixed.program)
     start, restarts = cold_start(fixed.program, box), (starts or default_starts(program)) - 1
-    minimum = best_minimum(fixed.program, box, fixed.weights, start, restarts).minimum
+    minimum = best_minimum(fixed.program, box, Task(fixed.weights, start, restarts)).minimum
 
     def report(program: Program, limits: Array, minimum: Minimum) -> Solution:
         form = epsilon_form(program, objective, limits)

@@ -1,10 +1,8 @@
 """A front of weighted sums, in which no row is left beaten by another.
 
-One loop makes several passes over the rows, so the solver is compiled once. A convex problem with
-unique minimisers needs only the first.
+It makes several passes over the rows. A convex problem with unique minimisers needs only the first.
 """
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -16,23 +14,25 @@ from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._results import Front, Status
 from .._runtime.chunks import walk
-from .._runtime.compile import compiled
-from .._runtime.control import loop, select, when
+from .._runtime.compile import compiled, is_eager, stepwise
+from .._runtime.control import select
+from .._runtime.progress import tick
+from .._runtime.stages import Stage, in_stages
 from .._runtime.trees import frozen, repeat, take
-from .._runtime.watch import tick
 from .._solver import (
+    Box,
     Effort,
     Minimum,
     Point,
     Stock,
+    Task,
     best_minimum,
     blank,
-    cold_start,
-    convexity,
     differ,
-    make_box,
     minimize,
     replaces,
+    restart_count,
+    set_out,
     spread_start,
 )
 from .dominance import find_rival, is_dominated
@@ -46,20 +46,22 @@ _COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of
 _LANE_BUDGET, _MAX_LANES = 2048, 128  # n² times the rows that are solved together; and those rows
 
 
-class _Pass(enum.IntEnum):
-    CHAIN = 0  # every row, from its neighbour's solution
-    TILT = 1  # rows with a weight of zero get a trace of it
-    FRESH = 2  # from starts spread over the box
-    RIVAL = 3  # rows that another beats at their own weights, from that one
-    EXACT = 4  # the trace is removed
-    DONE = 5
+class _Shared(NamedTuple):
+    program: Program
+    box: Box
+    start: Point
+    weights: Array
+    restarts: Any  # as given
 
 
-class _Task(NamedTuple):
-    kind: Array
-    repeats: Array  # of this kind so far
+class _Pass(NamedTuple):
+    """A solve for each row."""
+
+    weights: Array
+    starts: Point
     needed: Array
-    seeds: Point
+    chained: Array = np.False_  # type: ignore[assignment]  # each starts from the one before instead
+    may_give_up: Array = np.False_  # type: ignore[assignment]
 
 
 class _Rows(NamedTuple):
@@ -68,133 +70,185 @@ class _Rows(NamedTuple):
     exact: Minimum
     weights: Array  # with the trace
     disagree: Array
+    tied: Array  # it ignores an objective, and may have other minimisers
+    rung: Array
+    fresh_passes: Array
+    rival_passes: Array
+    is_exact: Array
 
 
-@compiled("stock", "restarts")
 def weighted_front(
     problem: Traced, weights: Array, stock: Stock | None, restarts: int | None
 ) -> Front:
+    guarded = restarts != 0
+    return _front(problem, weights, _solve(frozen(problem), weights, stock, restarts), guarded)
+
+
+@stepwise("stock", "restarts")
+def _solve(problem: Traced, weights: Array, stock: Stock | None, restarts: int | None) -> _Rows:
     program = flatten(problem)
-    width = int(np.clip(_LANE_BUDGET // program.n**2, 1, _MAX_LANES))
-    lanes = width if len(weights) > _FEW_ROWS else 1
-    rows, disagree = _solve_rows(frozen(program), weights, stock, restarts, lanes)
-    x, f = walk(lambda _, row: (None, row.moving(program)), None, rows, width)
-    solved, status = rows.minimum.success, rows.minimum.status
-    x, hollow = jax.vmap(program.unravel)(x), jnp.zeros_like(solved)
-    return Front(weights, x, f, hollow, solved, status, problem.names, starts_disagree=disagree)
-
-
-def _solve_rows(
-    program: Program, weights: Array, stock: Stock | None, restarts: int | None, width: int
-) -> tuple[Settled, Array]:
-    box, count = make_box(program), len(weights)
-    start, shape, index = (
-        cold_start(program, box),
-        convexity(program, box, restarts),
-        jnp.arange(count),
+    shared = _Shared(
+        program, *set_out(program), weights, None if restarts is None else np.int32(restarts)
     )
-    sample = slice(None, None, -(-(count**2) // _COMPARISONS))
-    # Many small solves would spend their time looking for Ctrl-C, so there the rows do that.
-    watched = program.replace(watch=None)
-    fresh = _ROWS_PER_RESTART * shape.restarts
+    guards = [_Restart, _FromRivals] if not program.convex and restarts != 0 else []
+    stages = [_Chain, _LowerTraces, *guards, _DropTraces]
+    solve = _in_lanes if len(weights) > _FEW_ROWS or not is_eager() else _one_by_one
+    return in_stages(stages, shared, lambda tasks: solve(shared, tasks, stock))
 
-    def doubt(rows: _Rows) -> Array:
-        return (~shape.convex | rows.disagree.any()) & (restarts != 0)
 
-    def run(task: _Task, rows: _Rows) -> _Rows:
-        def solve(neighbour: Point, row: tuple[Any, ...]) -> tuple[Point, Minimum]:
-            weights, seed, needed, number = row
-            chain = task.kind == _Pass.CHAIN
-            needed &= tick(program.watch, jnp.array(True), rows=chain * width)  # once for all runs
-            spread = spread_start(program, box, number + count * task.repeats)
-            seed = select(chain, neighbour, select(task.kind == _Pass.FRESH, spread, seed))
-            effort = Effort(hasty=task.kind == _Pass.FRESH)
-            if width == 1:
-                best = best_minimum(program, box, weights, seed, 0, stock, needed, effort=effort)
-                minimum = best.minimum.without_tangent()
-            else:
-                minimum = minimize(
-                    watched, box, weights, seed, stock, needed, effort
-                ).without_tangent()
-            return select(minimum.success, minimum.point, start), minimum
+class _Chain(Stage[_Shared, _Rows]):
+    """Solves every row, from its neighbour's solution."""
 
-        used = jnp.where(task.kind == _Pass.EXACT, weights, rows.weights)
-        new = walk(
-            solve, start, (used, task.seeds, task.needed, jnp.cumsum(task.needed) - 1), width
-        )
+    def begin(self) -> _Rows:
+        program, _, start, weights, _ = self.shared
+        nothing, zero = repeat(blank(program, start).without_tangent(), len(weights)), jnp.int32(0)
+        no = jnp.zeros(len(weights), bool)
+        return _Rows(nothing, nothing, nothing, weights, no, no, zero, zero, zero, no[0])
 
-        def keep(weights: Array, new: Minimum, row: _Rows, needed: Array) -> _Rows:
-            first = (task.kind == _Pass.CHAIN) | (task.kind == _Pass.TILT) & needed
-            again = (task.kind == _Pass.FRESH) | (task.kind == _Pass.RIVAL)
-            better = first | again & replaces(box, row.weights, new, row.best)
-            return _Rows(
-                select(task.kind == _Pass.CHAIN, new, row.known),
-                select(better, new, row.best),
-                new,
-                row.weights,
-                row.disagree | again & differ(box, weights, new, row.best),
-            )
+    def is_pending(self, _: _Rows) -> Array:
+        return jnp.array(False)
 
-        return jax.vmap(keep)(weights, new, rows, task.needed)
+    def ask(self, rows: _Rows) -> _Pass:
+        return _Pass(rows.weights, rows.best.point, jnp.ones_like(rows.tied), jnp.array(True))
 
-    def plan(task: _Task, rows: _Rows) -> tuple[_Task, _Rows]:
-        """The next pass that has work to do."""
-        known, best = rows.known, rows.best
-        tied = (weights == 0).any(1) & known.success & (known.maybe_tied | ~shape.convex)
-        done = jnp.where(task.kind == jnp.arange(_Pass.DONE), task.repeats + 1, 0)
-        first_rung = jnp.where(shape.convex, 0, RUNGS - 1)
-        rung = jnp.where(task.kind <= _Pass.TILT, first_rung + done[_Pass.TILT], RUNGS)
-        units = units_of(known.f, known.success)
-        traced = jax.vmap(tilt, (0, None, None))(weights, units, rung.clip(max=RUNGS - 1))
-        rows = rows._replace(weights=jnp.where(tied[:, None], traced, weights))
-        stride = jnp.maximum(count // jnp.maximum(fresh, 1), 1)
-        rivals = take(best, sample)
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        tied = (rows.weights == 0).any(1) & new.success
+        tied &= new.maybe_tied | ~self.shared.program.proved
+        return rows._replace(known=new, best=new, tied=tied)
+
+
+class _LowerTraces(Stage[_Shared, _Rows]):
+    def is_pending(self, rows: _Rows) -> Array:
+        return rows.tied.any() & (rows.rung < RUNGS)
+
+    def ask(self, rows: _Rows) -> _Pass:
+        weights, units = self.shared.weights, units_of(rows.known.f, rows.known.success)
+        traced = jax.vmap(tilt, (0, None, None))(weights, units, rows.rung)
+        return _Pass(jnp.where(rows.tied[:, None], traced, weights), rows.best.point, rows.tied)
+
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        best = jax.vmap(select)(rows.tied, new, rows.best)
+        return rows._replace(best=best, weights=self.ask(rows).weights, rung=rows.rung + 1)
+
+
+class _Restart(Stage[_Shared, _Rows]):
+    """Solves rows again, from starts spread over the box."""
+
+    @property
+    def starts(self) -> Array:
+        return _ROWS_PER_RESTART * restart_count(self.shared.program, self.shared.restarts)
+
+    def is_pending(self, rows: _Rows) -> Array:
+        return rows.fresh_passes * rows.tied.size < self.starts
+
+    def ask(self, rows: _Rows) -> _Pass:
+        (program, box, *_), count = self.shared, rows.tied.size
+        stride = jnp.maximum(count // jnp.maximum(self.starts, 1), 1)
+        number, skipped = jnp.divmod(jnp.arange(count), stride)
+        spread = jax.vmap(spread_start, (None, None, 0))
+        starts = spread(program, box, number + count * rows.fresh_passes)
+        return _Pass(rows.weights, starts, skipped == 0, may_give_up=jnp.array(True))
+
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        return _improved(self.shared, rows, new)._replace(fresh_passes=rows.fresh_passes + 1)
+
+
+class _FromRivals(Stage[_Shared, _Rows]):
+    """Solves each row that another beats at its own weights again, from that one."""
+
+    def is_pending(self, rows: _Rows) -> Array:
+        return (rows.rival_passes < _RIVAL_PASSES) & ~self.shared.program.proved
+
+    def ask(self, rows: _Rows) -> _Pass:
+        rivals = _sample(rows.best)
 
         def compare(_: None, row: tuple[Array, Minimum]) -> tuple[None, tuple[Array, Array]]:
-            return None, find_rival(box, rivals, *row)
+            return None, find_rival(self.shared.box, rivals, *row)
 
-        rival, beaten = when(
-            doubt(rows) & (task.kind < _Pass.EXACT) & (done[_Pass.RIVAL] < _RIVAL_PASSES),
-            lambda: walk(compare, None, (rows.weights, best), _MAX_LANES),
-            (jnp.zeros(count, int), jnp.zeros(count, bool)),
-        )
-        work = jnp.stack(
-            [
-                jnp.zeros_like(tied),
-                tied & (rung < RUNGS),
-                (index % stride == 0)
-                & (task.kind <= _Pass.FRESH)
-                & (done[_Pass.FRESH] * count < fresh),
-                beaten,
-                tied & (task.kind < _Pass.EXACT),
-            ]
-        )  # the rows that need each kind of pass
-        kind = jnp.argmax(jnp.append(work.any(1), True))
-        seeds = select(kind == _Pass.RIVAL, take(rivals.point, rival), best.point)
-        return _Task(kind, done[kind], work[kind], seeds), rows
+        rival, beaten = walk(compare, None, (rows.weights, rows.best), _MAX_LANES)
+        return _Pass(rows.weights, take(rivals.point, rival), beaten)
 
-    nothing = repeat(blank(program, box, start).without_tangent(), count)
-    everything, zero = jnp.ones(count, bool), jnp.array(0)
-    _, rows = loop(
-        lambda carry: carry[0].kind < _Pass.DONE,
-        lambda carry: plan(carry[0], run(*carry)),
-        (
-            _Task(zero, zero, everything, nothing.point),
-            _Rows(nothing, nothing, nothing, weights, ~everything),
-        ),
-        shape.convex,
-    )
-    ranges = units_of(rows.known.f, rows.known.success)
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        passes = jnp.where(new.success.any(), rows.rival_passes + 1, _RIVAL_PASSES)
+        return _improved(self.shared, rows, new)._replace(rival_passes=passes)
 
-    def finish(weights: Array, row: _Rows) -> Settled:
-        settled = settle(weights, row.weights, ranges, row.known, row.best, row.exact)
-        plain = Settled(row.best, weights, row.best.point)
-        return select((row.weights != weights).any(), settled, plain)
 
-    settled = jax.vmap(finish)(weights, rows)
-    best = settled.minimum
-    dominated = when(
-        doubt(rows), lambda: is_dominated(best.f, best.f[sample], best.success[sample]), ~everything
-    )
-    status = jnp.where(dominated & best.success, Status.DOMINATED, best.status).astype(jnp.int32)
-    return settled._replace(minimum=best._replace(status=status)), rows.disagree
+class _DropTraces(Stage[_Shared, _Rows]):
+    def is_pending(self, rows: _Rows) -> Array:
+        return rows.tied.any() & ~rows.is_exact
+
+    def ask(self, rows: _Rows) -> _Pass:
+        return _Pass(self.shared.weights, rows.best.point, rows.tied)
+
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        return rows._replace(exact=new, is_exact=jnp.array(True))
+
+
+def _improved(shared: _Shared, rows: _Rows, new: Minimum) -> _Rows:
+    better = jax.vmap(replaces, (None, 0, 0, 0))(shared.box, rows.weights, new, rows.best)
+    differs = jax.vmap(differ, (None, 0, 0, 0))(shared.box, shared.weights, new, rows.best)
+    best = jax.vmap(select)(better, new, rows.best)
+    return rows._replace(best=best, disagree=rows.disagree | differs)
+
+
+def _sample(minima: Minimum) -> Minimum:
+    return take(minima, slice(None, None, -(-(minima.status.size**2) // _COMPARISONS)))
+
+
+def _one_by_one(shared: _Shared, tasks: _Pass, stock: Stock | None) -> Minimum:
+    """With the solver that the problem's other calls share."""
+    last, rows = None, []
+    for row in range(len(tasks.weights)):
+        task = _task(shared, tasks, np.int32(row), last, 1)
+        last = best_minimum(shared.program, shared.box, task, stock).minimum.without_tangent()
+        rows.append(last)
+    return jax.tree.map(lambda *parts: np.stack(parts), *rows)
+
+
+@compiled("stock")
+def _in_lanes(shared: _Shared, tasks: _Pass, stock: Stock | None) -> Minimum:
+    program, count = shared.program, len(tasks.weights)
+    width = _width(program) if count > _FEW_ROWS else 1
+    # Many small solves would spend their time looking for Ctrl-C, so there the rows do that.
+    inner = program.replace(watch=None) if width > 1 else program
+
+    def solve(last: Minimum, row: Array) -> tuple[Minimum, Minimum]:
+        weights, start, _, needed, _, effort = _task(shared, tasks, row, last, width)
+        effort = Effort(may_give_up=effort.may_give_up)
+        new = minimize(inner, shared.box, weights, start, stock, needed, effort).without_tangent()
+        return new, new
+
+    return walk(solve, blank(program, shared.start).without_tangent(), jnp.arange(count), width)
+
+
+@compiled("width", light=True)
+def _task(shared: _Shared, tasks: _Pass, row: Any, last: Minimum | None, width: int) -> Task:
+    neighbour = shared.start if last is None else select(last.success, last.point, shared.start)
+    start = select(tasks.chained, neighbour, take(tasks.starts, row))
+    wanted = tick(shared.program.watch, jnp.array(True), rows=tasks.chained * width)
+    effort = Effort(may_give_up=tasks.may_give_up)
+    return Task(tasks.weights[row], start, 0, tasks.needed[row] & wanted, 0, effort).typed()
+
+
+def _width(program: Program) -> int:
+    return int(np.clip(_LANE_BUDGET // program.n**2, 1, _MAX_LANES))
+
+
+@compiled("guarded", light=True)
+def _front(problem: Traced, weights: Array, rows: _Rows, guarded: bool) -> Front:
+    program, ranges = flatten(problem), units_of(rows.known.f, rows.known.success)
+
+    def finish(weights: Array, traced: Array, tied: Array, *minima: Minimum) -> Settled:
+        plain = Settled(minima[1], weights, minima[1].point)
+        return select(tied, settle(weights, traced, ranges, *minima), plain)
+
+    settled = jax.vmap(finish)(weights, rows.weights, rows.tied, rows.known, rows.best, rows.exact)
+    x, f = walk(lambda _, row: (None, row.moving(program)), None, settled, _width(program))
+    best, status = settled.minimum, settled.minimum.status
+    if guarded and not program.convex:
+        rivals = _sample(best)
+        dominated = is_dominated(best.f, rivals.f, rivals.success) & best.success & ~program.proved
+        status = jnp.where(dominated, Status.DOMINATED, status).astype(jnp.int32)
+    solved, x = status == Status.SUCCESS, jax.vmap(program.unravel)(x)
+    hollow, disagree = jnp.zeros_like(solved), rows.disagree
+    return Front(weights, x, f, hollow, solved, status, problem.names, starts_disagree=disagree)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.program import Program
 from .._runtime.compile import own_promotion
 from .._runtime.control import vary_with
 from .._runtime.derivatives import sparse_jvp
@@ -48,6 +49,9 @@ def shielded(report: Callable[..., T], success: Array, *inputs: PyTree) -> T:
     A failed batch element is full of NaN, which a zero cotangent does not keep out of the gradient
     of shared data. Gating the inputs does. Only those being differentiated are gated, because
     under `vmap` a gate copies its input for every element.
+
+    Only under differentiation are the programs among the inputs marked `differentiated`, so that
+    a report that is not differentiated holds no rule and no factorisation.
     """
 
     def run(success: Array, inputs: PyTree) -> T:
@@ -56,8 +60,17 @@ def shielded(report: Callable[..., T], success: Array, *inputs: PyTree) -> T:
     @own_promotion
     def derivative(primals: tuple[Array, PyTree], tangents: tuple[Any, PyTree]) -> tuple[T, T]:
         success, inputs = primals
-        return sparse_jvp(lambda inputs: run(success, inputs), inputs, tangents[1], success)
+        return sparse_jvp(
+            lambda inputs: run(success, _marked(inputs)), inputs, tangents[1], success
+        )
 
     function = jax.custom_jvp(run)
     function.defjvp(derivative, symbolic_zeros=True)
     return function(success, inputs)
+
+
+def _marked(inputs: PyTree) -> PyTree:
+    def mark(node: Any) -> Any:
+        return node.replace(differentiated=True) if isinstance(node, Program) else node
+
+    return jax.tree.map(mark, inputs, is_leaf=lambda node: isinstance(node, Program))

@@ -11,11 +11,12 @@ from .._model.program import Program
 from .._numerics.linalg import dot
 from .._runtime.trees import frozen
 from .._solver import Point
-from .smooth import ActiveSet, Smooth, follow
+from .smooth import ActiveSet, Smooth, active_set, follow
 
 
 def as_weighted(program: Program, form: Form, point: Point) -> Smooth:
-    (x, y), added = follow(form.program, form.weights, point).unknowns, form.program.inequalities
+    x, y = follow(active_set(form.program, form.weights, point)).unknowns
+    added = form.program.inequalities
     implied = form.weights[: program.q] + dot(y[program.inequalities : added], form.rows)
     own, n, total = np.r_[: program.inequalities, added : y.size], program.n, implied.sum()
     slope = None if program.piece is None else point.slope

@@ -18,22 +18,24 @@ from .._runtime.derivatives import gate
 from .._runtime.trees import frozen
 from .._solver import Minimum, Stock
 from .implicit import shielded
-from .smooth import Smooth, differentiable
+from .smooth import Smooth, active_set, differentiable
 from .weighted import from_start, to_solution
 
 
-@compiled("stock")
-def compiled_sensitivity(problem: Traced, weights: Any, stock: Stock | None) -> Sensitivity:
-    program = flatten(problem)
-    minimum = from_start(program, weights, stock)
+def sensitivity_at(problem: Traced, weights: Any, stock: Stock | None) -> Sensitivity:
+    return _sensitivity(problem, weights, from_start(*frozen((problem, weights)), stock, True))
+
+
+@compiled(light=True)
+def _sensitivity(problem: Traced, weights: Any, minimum: Minimum) -> Sensitivity:
     report = functools.partial(_report, names=problem.names)
-    return shielded(report, minimum.success, program, weights, minimum)
+    return shielded(report, minimum.success, flatten(problem), weights, minimum)
 
 
 def _report(
     program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]
 ) -> Sensitivity:
-    smooth = differentiable(program, weights, minimum)
+    smooth = differentiable(active_set(program, weights, minimum.point), minimum)
     singular = minimum.success & minimum.tangent.jumps.any()
     dx = jnp.where(minimum.success & ~minimum.tangent.jumps, smooth.columns[0], jnp.nan)
     return Sensitivity(

@@ -7,7 +7,7 @@ import numpy as np
 from .._model.problem import Problem, describe, signs, traced, with_leaves
 from .._numerics.precision import precision
 from .._results import Front, Knee
-from .jacobian import compiled_sensitivity
+from .jacobian import sensitivity_at
 
 
 class Centre(NamedTuple):
@@ -61,7 +61,7 @@ def jacobian_at(problem: Problem, centre: Centre) -> np.ndarray:
         return centre.jacobian
     start = problem if centre.knee is None else with_leaves(problem, x0=centre.knee.x)
     weights = centre.weights.astype(describe(problem)[1])
-    return np.asarray(compiled_sensitivity(traced(start), weights, None).jacobian, float)
+    return np.asarray(sensitivity_at(traced(start), weights, None).jacobian, float)
 
 
 def _pseudo_inverse(

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.linalg import least_solution, singular_values
 from .._numerics.precision import precision
 from .._runtime.trees import frozen, is_traced
 
@@ -13,17 +14,18 @@ def regret_and_bend(f: Any, own: Any, farthest: Any) -> tuple[Any, Any]:
     """The rows of `own` are the objectives' minimisers, and those of `farthest` the corners where
     each is worst. With NumPy arrays nothing is compiled."""
     xp: Any = jnp if is_traced(f, own, farthest) else np
+    singular: Any = singular_values if xp is jnp else np.linalg.svdvals
+    solve: Any = least_solution if xp is jnp else np.linalg.solve
     best, ranges = own.diagonal(), farthest.diagonal() - own.diagonal()
     ranges, conflicts = xp.where(ranges == 0, 1, ranges), ranges != 0
     regret, own, farthest = ((values - best) / ranges for values in (f, own, farthest))
 
     def spans(rows: Any) -> Any:
-        rows = xp.nan_to_num(frozen(rows) if xp is jnp else rows)
-        return xp.linalg.svd(rows, compute_uv=False)[-1] > precision(f.dtype).loose
+        return singular(xp.nan_to_num(frozen(rows)))[-1] > precision(f.dtype).loose
 
     # Where minimisers tie, those that were found may coincide although others span a plane.
     rows = xp.where(spans(own), own, farthest)
     plane = spans(rows) & conflicts.all()
     rows = xp.where(plane, rows, xp.eye(f.size, dtype=f.dtype))
-    bend = 1 - (xp.linalg.solve(rows, xp.ones_like(f)) * regret).sum()
+    bend = 1 - (solve(rows, xp.ones_like(f)) * regret).sum()
     return xp.where(conflicts, regret, 0), xp.where(plane, bend, xp.nan)

@@ -1,6 +1,5 @@
 """A minimum with its active set frozen, which makes it a smooth function of the data."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -13,11 +12,11 @@ from .._numerics.vectors import largest
 from .._runtime.compile import compiled
 from .._runtime.trees import frozen
 from .._solver import (
+    KKT,
     Minimum,
     Point,
-    Response,
+    factorize_kkt,
     indefiniteness,
-    kkt_solver,
     linearize,
     make_box,
     measure,
@@ -33,6 +32,7 @@ class ActiveSet(NamedTuple):
     program: Program
     weights: Array
     point: Point
+    kkt: KKT | None = None  # one factorisation serves all of its derivatives
 
     @property
     def piece(self) -> Program:
@@ -53,21 +53,30 @@ class ActiveSet(NamedTuple):
         """The KKT equations."""
         return jax.grad(lambda u: self.lagrangian(self.variables(u[0]), u[1]))(unknowns)
 
-    def solver(self) -> Callable[[Array, Array], Response]:
-        point = self.point
-        model = linearize(self.piece, self.weights, point.x, point.y)
-        magnitude = make_box(self.program).magnitude(point.x)
-        shift = indefiniteness(model, point.fixed, magnitude)
-        return kkt_solver(model, measure(model, magnitude), point, shift)
+    def factorize(self) -> KKT:
+        program, weights, point, _ = problem = frozen(self)
+        model = linearize(problem.piece, weights, point.x, point.y)
+        magnitude = make_box(program).magnitude(point.x)
+        shift = jnp.zeros_like(magnitude)
+        if not program.quadratic:
+            shift = indefiniteness(model, point.fixed, magnitude)
+        return factorize_kkt(model, measure(model, magnitude), point, shift)
 
     def is_convex(self) -> Array:
-        return self.solver()(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
+        return self.factorize().solve(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
+
+
+def active_set(program: Program, weights: Array, point: Point) -> ActiveSet:
+    problem = ActiveSet(program, weights, frozen(point))
+    if not program.differentiated or program.matrix_free:
+        return problem
+    return problem._replace(kkt=problem.factorize())
 
 
 @compiled()
 def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknowns:
     """A knee's derivative needs this many times, and it is traced once."""
-    solver, n = frozen(problem).solver(), problem.program.n
+    kkt, n = problem.kkt or problem.factorize(), problem.program.n
 
     # JAX can transpose a solve only if all of the right-hand side moves, so that is one vector.
     def apply(change: Array) -> Array:
@@ -76,7 +85,7 @@ def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknown
         )
 
     def solve(_: Any, rhs: Array) -> Array:
-        response = solver(-rhs[:n, None], -rhs[n:, None])
+        response = kkt.solve(-rhs[:n, None], -rhs[n:, None])
         return jnp.concatenate([jnp.where(response.ok, response.dx, jnp.nan), response.dy])[:, 0]
 
     change = jax.lax.custom_linear_solve(apply, jnp.concatenate(rhs), solve, symmetric=True)
@@ -122,7 +131,7 @@ class Smooth(NamedTuple):
 
     def residual(self) -> Array:
         """The largest error in the KKT equations."""
-        program, weights, point = problem = frozen(self.problem)
+        program, weights, point, _ = problem = frozen(self.problem)
         rows, pull = jax.vjp(problem.piece, point.x)
         c = rows[program.q :]
         gradient = pull(jnp.concatenate([weights, point.y]))[0]
@@ -130,17 +139,19 @@ class Smooth(NamedTuple):
         return jnp.maximum(largest(jnp.where(point.fixed, 0, gradient)), largest(violation))
 
 
-def follow(program: Program, weights: Array, point: Point) -> Smooth:
+def follow(problem: ActiveSet) -> Smooth:
     """Attaches derivatives to a point that was found with everything frozen. It has no J."""
-    problem = ActiveSet(program, weights, frozen(point))
-    unknowns = implicit(ActiveSet.residual, _solve_kkt, problem, problem.point[:2])
+    unknowns = problem.point[:2]
+    if problem.program.differentiated:
+        unknowns = implicit(ActiveSet.residual, _solve_kkt, problem, unknowns)
     return Smooth(problem, unknowns, cast(Unknowns, None))
 
 
-def differentiable(program: Program, weights: Array, minimum: Minimum) -> Smooth:
+def differentiable(problem: ActiveSet, minimum: Minimum) -> Smooth:
     """`follow`, with the derivatives with respect to the weights."""
-    minimum = frozen(minimum)
-    problem, unknowns, _ = follow(program, weights, minimum.point)
+    minimum, program, unknowns = frozen(minimum), problem.program, follow(problem).unknowns
+    if not program.differentiated:
+        return Smooth(problem, unknowns, minimum.tangent[:2])
 
     def column(direction: Array, known: Unknowns) -> Unknowns:
         return implicit(_tangent_residual, _solve_tangent, (problem, unknowns, direction), known)

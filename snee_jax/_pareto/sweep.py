@@ -15,7 +15,7 @@ from .._results import Front, Status
 from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.trees import frozen, repeat, take
-from .._solver import Minimum, Point, best_minimum, blank, cold_start, make_box, replaces
+from .._solver import Minimum, Point, Task, best_minimum, blank, cold_start, make_box, replaces
 from .dominance import mark_crowded, mark_dominated
 from .epsilon import default_starts, epsilon_form
 from .implicit import shielded
@@ -54,14 +54,14 @@ def sample_grid(
     fresh = default_starts(program) // 3 if restarts is None else -(-restarts // _SHARED_RESTARTS)
     # A surface has many more rows than pieces, and no target is infeasible.
     share = _SURFACE_SHARE if scalarization == "target" and program.q > 2 else 1
-    convex = table.convex & (restarts is None)
+    convex = program.proved
     minima = _sweep(lambda row: restate(*fixed, row), shares, convex, share * fresh)
     minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, minima.status, failure))
 
     def report(program: Program, ends: tuple[Array, Array], row: tuple[Array, Minimum]) -> Samples:
         smooth = as_weighted(program, restate(program, ends, row[0]), row[1].point)
         # The front is convex here exactly if x is a minimum of the implied weighted sum.
-        hollow, (_, weights, point) = ~frozen(smooth.problem).is_convex(), smooth.problem
+        hollow, (_, weights, point, _) = ~frozen(smooth.problem).is_convex(), smooth.problem
         x, f = smooth.reported_x(), smooth.reported_f()
         return Samples(weights, x, f, hollow, row[1].status, point)
 
@@ -84,9 +84,8 @@ def _sweep(restate: Callable[[Array], Form], shares: Array, convex: Array, fresh
         first, end = jnp.floor(fresh * (turn + jnp.arange(2))).astype(int)
         settled = convex & (earlier.success | (earlier.status == Status.INFEASIBLE))
         count = jnp.where(convex, 0, end - first)
-        new = best_minimum(
-            form.program, box, form.weights, neighbour, count, None, ~settled, first
-        ).minimum.without_tangent()
+        task = Task(form.weights, neighbour, count, ~settled, first)
+        new = best_minimum(form.program, box, task).minimum.without_tangent()
         keeps = settled | (earlier.success & ~replaces(box, form.weights, new, earlier))
         best = select(keeps, earlier, new)
         return select(best.success, best.point, start), best
@@ -95,7 +94,7 @@ def _sweep(restate: Callable[[Array], Form], shares: Array, convex: Array, fresh
         _, minima = jax.lax.scan(solve, start, (*carry, turns))
         return take((carry[0], minima), slice(None, None, -1)), None
 
-    nothing = repeat(blank(last, box, start).without_tangent(), len(shares))
+    nothing = repeat(blank(last, start).without_tangent(), len(shares))
     turns = jnp.arange(2 * len(shares)).reshape(2, -1)
     return jax.lax.scan(one_way, (shares, nothing), turns)[0][1]
 

@@ -16,7 +16,7 @@ from .._results import Solution
 from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.trees import frozen, take
-from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
+from .._solver import Best, Minimum, Point, Task, best_minimum, cold_start, make_box, restart_count
 from .implicit import shielded
 from .implied import as_weighted
 from .ties import RUNGS, moving_like, settle
@@ -32,7 +32,7 @@ def compiled_solve_target(
     target, ones = target / program.units, jnp.ones_like(program.units)
     fixed = frozen(toward_target(program, target, ones, 0).program)
     box = make_box(fixed)
-    shape, start = convexity(fixed, box, restarts), cold_start(fixed, box)
+    tries, start = restart_count(fixed, restarts), cold_start(fixed, box)
 
     # Without a trace; with a falling one if there may be a tie to break; and without it again.
     traces = precision(program.dtype).loose ** (np.arange(1, RUNGS + 1) / RUNGS)
@@ -41,9 +41,8 @@ def compiled_solve_target(
 
     def stage(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], Best]:
         point, needed = carry
-        needed &= shape.convex | (index == 0) | (index >= RUNGS)
-        count = jnp.select([index == 0, (index == RUNGS) & ~shape.convex], [shape.restarts] * 2)
-        best = best_minimum(fixed, box, weights[index], point, count, None, needed)
+        count = jnp.where((index == 0) | (index == RUNGS), tries, 0)
+        best = best_minimum(fixed, box, Task(weights[index], point, count, needed))
         found = best.minimum.without_tangent()
         slack = (found.point.y[fixed.peak_rows][-program.q :] == 0).any()
         tied = found.success & (slack | found.maybe_tied)

@@ -16,13 +16,13 @@ from .._runtime.control import select
 from .._runtime.trees import frozen
 from .._solver import Minimum, Point
 from .implicit import shielded
-from .smooth import ActiveSet, Smooth, follow
+from .smooth import ActiveSet, Smooth, active_set, follow
 
 # Removing the trace gains in the weighted sum a fair share of what it loses in the traced terms.
 # With less than this share, the solver has started afresh and lost the tie-break for nothing.
 _LEAST_GAIN = 1e-3
-# A descent method cannot see which constraints a mere trace presses on. So on a convex problem the
-# trace starts large and falls in this many steps, which Newton's method can follow.
+# A descent method cannot see which constraints a mere trace presses on. So the trace starts large,
+# and falls in this many steps, which Newton's method can follow.
 RUNGS = 3
 
 
@@ -37,13 +37,16 @@ class Settled(NamedTuple):
         """x, and the objectives in the user's units, with their derivatives."""
 
         def report(program: Program, row: "Settled") -> tuple[Array, Array]:
-            smooth = follow(program, row.twin_weights, row.twin)
-            return smooth.reported_x(), smooth.reported_f()
+            point = row.minimum.point
+            problem = ActiveSet(frozen(program), row.twin_weights, point)
+            exact = Smooth(problem, point[:2], point[:2])
+            x, f = exact.reported_x(), exact.reported_f()
+            if not program.differentiated:
+                return x, f
+            twin = follow(active_set(program, row.twin_weights, row.twin))
+            return moving_like(x, twin.reported_x()), moving_like(f, twin.reported_f())
 
-        point = self.minimum.point
-        exact = Smooth(ActiveSet(frozen(program), self.twin_weights, point), point[:2], point[:2])
-        x, f = shielded(report, self.minimum.success, program, self)
-        return moving_like(exact.reported_x(), x), moving_like(exact.reported_f(), f)
+        return shielded(report, self.minimum.success, program, self)
 
 
 def moving_like(value: Array, twin: Array) -> Array:

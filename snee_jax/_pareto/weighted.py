@@ -6,35 +6,37 @@ from jax import Array
 from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._results import Multipliers, Solution
-from .._runtime.compile import compiled
+from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import frozen
-from .._solver import Effort, Minimum, Stock, best_minimum, cold_start, make_box
+from .._solver import Effort, Minimum, Stock, Task, best_minimum, set_out
 from .implicit import shielded
-from .smooth import Smooth, follow
+from .smooth import Smooth, active_set, follow
 
 
-@compiled("stock")
-def compiled_solve(problem: Traced, weights: Array, stock: Stock | None) -> Solution:
-    program, names = flatten(problem), problem.names
-    minimum = from_start(program, weights, stock, tangent=False)
+def solution_at(problem: Traced, weights: Array, stock: Stock | None) -> Solution:
+    return _report(problem, weights, from_start(*frozen((problem, weights)), stock, False))
+
+
+@stepwise("stock", "tangent")
+def from_start(problem: Traced, weights: Array, stock: Stock | None, tangent: bool) -> Minimum:
+    program = flatten(problem)
+    box, start = set_out(program)
+    task = Task(weights, start, effort=Effort(tangent=tangent))
+    return best_minimum(program, box, task, stock).minimum
+
+
+@compiled(light=True)
+def _report(problem: Traced, weights: Array, minimum: Minimum) -> Solution:
+    names = problem.names
 
     def report(program: Program, weights: Array, minimum: Minimum) -> Solution:
-        return to_solution(follow(program, weights, minimum.point), minimum, names)
+        return to_solution(follow(active_set(program, weights, minimum.point)), minimum, names)
 
-    return shielded(report, minimum.success, program, weights, minimum)
-
-
-def from_start(
-    program: Program, weights: Array, stock: Stock | None, tangent: bool = True
-) -> Minimum:
-    program = frozen(program)
-    box = make_box(program)
-    start, effort = cold_start(program, box), Effort(tangent=tangent)
-    return best_minimum(program, box, frozen(weights), start, stock=stock, effort=effort).minimum
+    return shielded(report, minimum.success, flatten(problem), weights, minimum)
 
 
 def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Solution:
-    program, weights, point = smooth.problem
+    program, weights, point, _ = smooth.problem
     z = jnp.where(point.fixed, -smooth.gradient(), 0)
     lower, upper = (program.unravel(jnp.maximum(side * z, 0)) for side in (-1, 1))
     y = jnp.split(smooth.y, [program.inequalities, program.constraints])

@@ -163,6 +163,7 @@ class Knee(_Outcome):
     starts_disagree: Array = _NO
     binding: Array = _NO
     prices: Array = _FREE
+    _point: tuple[Any, ...] | None = None  # the solver's, for a search that starts here
 
     @property
     def history(self) -> History:

@@ -1,5 +1,6 @@
 """Mapping over many rows in bounded memory, with or without a progress bar."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -57,6 +58,8 @@ def in_blocks(
     def block(first: int) -> PyTree:
         return jax.device_get(compute(take_block(rows, first, size)))
 
+    # Python starts no pool once its main thread has ended.
+    workers = workers if threading.main_thread().is_alive() else 1
     blocks, pool = [], ThreadPoolExecutor(workers)
     with tqdm(total=count, disable=None if progress is None else not progress, leave=False) as bar:
         try:

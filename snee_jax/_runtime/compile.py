@@ -1,10 +1,14 @@
-"""A bounded store of compiled programs, with settings that suit many tiny operations."""
+"""How our functions reach the compiler.
+
+A `compiled` function is one program. A `stepwise` function is plain Python around such programs,
+so an eager call compiles only the steps that it takes, and calls that take the same step share it.
+Under the caller's `jit` or `vmap`, both are a nested `jit`.
+"""
 
 import contextlib
 import functools
 import gc
 import inspect
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -13,38 +17,18 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .disk import through_cache
-from .jacobians import is_tiny_derivative, through_jacobians, with_jacobians
+from .executable import FOR_SMALL_DATA, OPTIONS, UNOPTIMIZED, Executable
 from .meshes import call_unsharded
-from .stages import SHARED, Run, shared, staged
-from .trees import flatten_tree, frozen, is_traced
+from .progress import compiling, interruptible
+from .trees import flatten_tree, is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# A search takes some 40 MB and 400 memory maps, of which Linux allows a process 65,530.
-MAX_PROGRAMS = 64
-_SMALL = 2_000  # numbers of data: so few that the parts around the solver need no optimising
+# A problem has up to twenty. A search takes 400 memory maps, of which Linux allows 65,530.
+MAX_PROGRAMS = 256
+_SMALL = 2_000  # numbers of data
 
-# On the solvers' nested loops these passes take half of the compile time, and gain nothing.
-_SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
-_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": _SLOW_PASSES,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
-# XLA refuses an option that it does not know, so these are kept to the versions that have them.
-if jax.__version_info__ < (0, 11):
-    # The older CPU code generator compiles these programs in little more than half the time.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-if jax.__version_info__ < (0, 13):
-    # YNNPACK is good for products, but sums along a short middle axis many times too slowly.
-    _OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-# A third of the time to compile, and 1.5 to 10 times as long to run.
-_UNOPTIMIZED = _OPTIONS | {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": f"{_SLOW_PASSES},while-loop-trip-count-annotator",
-}
-
-_thread, _ZERO = threading.local(), np.float32(0)
+_ZERO = np.float32(0)
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -65,26 +49,45 @@ def own_promotion(function: F) -> F:
     return cast(F, call)
 
 
-def compiled(*static: str, optimized: bool = True) -> Callable[[F], F]:
-    """`jax.jit` for a function that is called with positional arguments."""
+def compiled(*static: str, light: bool = False) -> Callable[[F], F]:
+    """`jax.jit` for a function that is called with positional arguments.
 
-    def decorate(function: F) -> F:
-        names = inspect.signature(function).parameters
-        vars(function)["is_static"] = tuple(name in static for name in names)
-        vars(function)["options"] = _OPTIONS if optimized else _UNOPTIMIZED
+    A `light` one does little work, so on small data its machine code is not worth optimising.
+    """
+    return functools.partial(_decorate, static, light, False)
 
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            program, leaves = _prepare(function, args)
-            if not (jax.debug_nans.value or jax.debug_infs.value):
-                return program(leaves)
+
+def stepwise(*static: str) -> Callable[[F], F]:
+    """For a function whose arithmetic is all in the `compiled` functions that it calls."""
+    return functools.partial(_decorate, static, False, True)
+
+
+def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F) -> F:
+    names = inspect.signature(function).parameters
+    vars(function).update(is_static=tuple(name in static for name in names), light=light)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if jax.debug_nans.value or jax.debug_infs.value:
             # The solvers use NaN and infinity as values, and report a failure by its status.
             with jax.debug_nans(False), jax.debug_infs(False):
-                return program(leaves)
+                return call(*args)
+        if not is_eager() and _is_concrete(args):
+            with jax.core.eval_context():
+                return call(*args)
+        if in_python and is_eager():
+            return function(*args)
+        program, leaves = _prepare(function, args)
+        if is_eager():
+            return interruptible(program.executable(leaves), leaves)
+        return program.nested(*map(_unfoldable, leaves))
 
-        return cast(F, call)
+    return cast(F, call)
 
-    return decorate
+
+def _is_concrete(args: Any) -> bool:
+    """Under `grad` or `vmap` alone, what they do not reach can be computed at once."""
+    return not is_traced(args) and not is_traced(jax.lax.stop_gradient(_ZERO))
 
 
 def compile_ahead(function: Any, *args: Any) -> Callable[..., Any]:
@@ -93,8 +96,7 @@ def compile_ahead(function: Any, *args: Any) -> Callable[..., Any]:
     JAX's settings belong to a thread, and would make another one trace a program of its own.
     """
     program, leaves = _prepare(function.__wrapped__, args)
-    run = program.staged(leaves) or program.outermost.lower(*leaves).compile()
-    x64 = jax.enable_x64.value
+    run, x64 = program.executable(leaves), jax.enable_x64.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
@@ -108,7 +110,8 @@ def _prepare(function: Any, args: tuple[Any, ...]) -> tuple["_Program", list[Any
     leaves, structure = flatten_tree(
         [_Static(arg) if static else arg for static, arg in zip(is_static, args, strict=True)]
     )
-    return _program(function, structure, tuple(map(np.shape, leaves))), leaves
+    types: Any = tuple((getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves)
+    return _program(function, structure, types), leaves
 
 
 @jax.tree_util.register_static
@@ -119,7 +122,7 @@ class _Static(NamedTuple):
 class _Program:
     """JAX frees what it compiled along with the function that it came from: here, `flat`."""
 
-    def __init__(self, function: Any, structure: Any, shapes: Any) -> None:
+    def __init__(self, function: Any, structure: Any, types: Any) -> None:
         def unflattened(*leaves: Any) -> Any:
             args = structure.unflatten(leaves)
             return function(*(arg.value if isinstance(arg, _Static) else arg for arg in args))
@@ -129,86 +132,50 @@ class _Program:
             return call_unsharded(unflattened, *leaves)
 
         flat.__name__ = function.__name__
-        self.flat, self.structure = flat, (function.__name__, structure, shapes)
-        self.options = function.options
-        # Only the outermost `jit` may have options.
-        self.outermost, self.nested = jax.jit(flat, compiler_options=self.options), jax.jit(flat)
-        self.runs: dict[Any, Callable[..., Any]] = {}
+        self.structure = (function.__module__, function.__name__, structure, types)
+        self.nested = jax.jit(flat)
+        self.options = OPTIONS  # which only the outermost `jit` may have
+        if sum(np.prod(shape) for shape, _ in types) <= _SMALL:
+            self.options = UNOPTIMIZED if function.light else FOR_SMALL_DATA
+        self.executables: dict[Any, Executable] = {}
 
-    def __call__(self, leaves: list[Any]) -> Any:
-        if is_eager():
-            return (self.staged(leaves) or self.outermost)(*leaves)
-        if not is_traced(leaves) and not is_traced(frozen(_ZERO)):  # under `grad`, but not `jit`
-            with jax.core.eval_context():
-                return self(leaves)
-        if is_tiny_derivative(leaves):
-            return through_jacobians(self.nested, functools.partial(_with_jacobians, self), leaves)
-        leaves = list(map(_unfoldable, leaves))
-        if getattr(_thread, "builds", False) and self.flat.__name__.startswith(SHARED):
-            shared(self.nested.trace(*leaves).jaxpr, self.options)  # while the rest is traced
-        return self.nested(*leaves)
-
-    def staged(self, leaves: list[Any]) -> Callable[..., Any] | None:
-        """None if the arrays or the settings ask for a placement of their own."""
-        placed = jax.default_device.value or not jax.sharding.get_abstract_mesh().empty
-        if placed or getattr(jax.config, "jax_disable_jit", False) or any(map(_is_placed, leaves)):
-            return None
+    def executable(self, leaves: list[Any]) -> Callable[..., Any]:
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value)
-        types = (settings, *(getattr(leaf, "dtype", type(leaf)) for leaf in leaves))
-        if types not in self.runs:
-            run, results = through_cache((self, types), lambda: self._build(leaves))
-            self.runs[types] = functools.partial(_run, run, results)
-        return self.runs[types]
+        placement = _placement(leaves)
+        if (key := (settings, placement)) not in self.executables:
+            build = functools.partial(self._build, leaves)
+            self.executables[key] = build() if placement else through_cache((self, settings), build)
+        return self.executables[key]
 
-    def _build(self, leaves: list[Any]) -> tuple[Run, Any]:
-        structures = []
-
-        def listed(*leaves: Any) -> list[Any]:
-            results, structure = flatten_tree(self.flat(*leaves))
-            structures.append(structure)
-            return results
-
-        listed.__name__ = self.flat.__name__
-        between = _UNOPTIMIZED if sum(map(np.size, leaves)) <= _SMALL else self.options
-        with _building():
-            run, parts = staged(jax.jit(listed).trace(*leaves), self.options, between)
-        for part in parts:
-            part.compiled.result()
-        return run, structures[0]
+    def _build(self, leaves: list[Any]) -> Executable:
+        with compiling(), _without_collection(), jax.disable_jit(False):
+            return Executable(self.nested.lower(*leaves), self.options)
 
 
 _program = functools.lru_cache(MAX_PROGRAMS)(_Program)
 
 
-@compiled("program", "moving")
-def _with_jacobians(program: _Program, moving: tuple[int, ...], leaves: list[Any]) -> Any:
-    return with_jacobians(program.flat, moving, leaves)
+def _placement(leaves: list[Any]) -> tuple[Any, ...]:
+    """Empty, unless the arrays or the settings ask for devices of their own."""
+    mesh, device = jax.sharding.get_mesh(), jax.default_device.value
+    placed = [
+        (i, leaf.sharding)
+        for i, leaf in enumerate(leaves)
+        if isinstance(leaf, jax.Array) and leaf.committed
+    ]
+    return (mesh, device, *placed) if placed or device or not mesh.empty else ()
 
 
 @contextlib.contextmanager
-def _building() -> Iterator[None]:
+def _without_collection() -> Iterator[None]:
     """Tracing makes a million objects and little garbage, so collecting would be a fifth of it."""
-    builds, collects = getattr(_thread, "builds", False), gc.isenabled()
-    _thread.builds = True
+    collects = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        _thread.builds = builds
         if collects:
             gc.enable()
-            gc.collect(1)  # now, while XLA is busy
-
-
-def _run(run: Run, structure: Any, *leaves: Any) -> Any:
-    results = run(*leaves)
-    return structure.unflatten(
-        r if isinstance(r, jax.Array) else jax.device_put(r) for r in results
-    )
-
-
-def _is_placed(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and (is_traced(leaf) or leaf.committed)
 
 
 def _unfoldable(leaf: Any) -> Any:

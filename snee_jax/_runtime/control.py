@@ -1,11 +1,14 @@
 """Loops and branches that stay cheap under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
+
+from .trees import is_traced
 
 T = TypeVar("T")
 
@@ -20,6 +23,21 @@ def vary_with(flag: Array, tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.select(flag, leaf, leaf), tree)
 
 
+def varies_like(tree: Any) -> Array:
+    """True, and batched under `vmap` whenever any leaf is. The compiler removes the rest."""
+    return _true([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)])
+
+
+@custom_vmap
+def _true(_: list[Array]) -> Array:
+    return jnp.array(True)
+
+
+@_true.def_vmap
+def _true_for_each(size: int, _: Any, leaves: list[Array]) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true(leaves), size), True
+
+
 def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed: Array) -> T:
     """`lax.while_loop` for a carry that is batched whenever `needed` is.
 
@@ -30,7 +48,28 @@ def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed
 
 def when(condition: Array, compute: Callable[[], T], default: T) -> T:
     """`lax.cond` that still skips the work under `vmap`, if no element needs it."""
-    first = (condition, default)
-    return loop(lambda carry: carry[0], lambda _: (jnp.array(False), compute()), first, condition)[
-        1
-    ]
+    result = jax.lax.cond(anywhere(condition), compute, lambda: default)
+    return _where_batched(condition, result, default)
+
+
+@custom_vmap
+def anywhere(flag: Array) -> Array:
+    """`flag`, or under `vmap` whether it holds for any element."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(_size: int, _is_batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags.any()), False
+
+
+@custom_vmap
+def _where_batched(condition: Array, result: T, default: T) -> T:
+    return result
+
+
+@_where_batched.def_vmap
+def _select_in_batch(size: int, is_batched: Any, *operands: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, is_batched)
+    chosen = jax.vmap(select, tuple(axes), axis_size=size)(*operands)
+    return chosen, jax.tree.map(lambda _: True, chosen)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 
 from .control import select
 from .trees import PyTree, flatten_tree, frozen
@@ -20,18 +20,6 @@ def is_moving(tangent: Any) -> bool:
 def gate(tree: T, open_: Array) -> T:
     """`tree`, with zero derivatives unless `open_`."""
     return select(open_, tree, frozen(tree))
-
-
-def undifferentiated(function: Callable[..., T]) -> Callable[..., T]:
-    """Unlike `stop_gradient`, this also hides the differentiation from the function itself."""
-    wrapped = jax.custom_jvp(function)
-
-    def derivative(primals: Any, _: Any) -> tuple[T, T]:
-        results = wrapped(*primals)
-        return results, zero_from_primal(results, symbolic_zeros=True)
-
-    wrapped.defjvp(derivative, symbolic_zeros=True)
-    return wrapped
 
 
 def sparse_jvp(

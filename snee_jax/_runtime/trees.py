@@ -12,7 +12,9 @@ PyTree = Any
 T = TypeVar("T")
 
 
-frozen = jax.lax.stop_gradient
+def frozen(tree: T) -> T:
+    """Without derivatives. Under `grad` alone that leaves plain arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def static_field(**options: Any) -> Any:

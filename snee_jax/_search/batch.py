@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._pareto.payoff import compiled_payoff
+from .._model.traced import Kind, Traced
+from .._pareto.payoff import payoff
 from .._results import Knee
 from .._runtime.chunks import in_blocks, take_block
 from .._runtime.compile import compile_ahead, compiled
@@ -17,6 +18,24 @@ from .knee import best_knee
 from .options import Options
 
 _MAX_WORKERS = 8
+# In a chunk. Its searches wait for the slowest, so on a CPU it is small unless they end together.
+_VARIABLES = {"cpu": 48, "other": 8192}
+_QUADRATIC_ENTRIES = 2**17  # of the matrices, which then stay in the processor's cache
+_MOST_ROWS = 512
+
+
+def default_chunk_size(problem: Traced, count: int, devices: list[Any]) -> int:
+    n, on_cpu = problem.n, devices[0].platform == "cpu"
+    size = _VARIABLES["cpu" if on_cpu else "other"] // n
+    if problem.kind is Kind.QUADRATIC and problem.sparsity is None and len(problem.names) == 2:
+        size = max(size, min(_QUADRATIC_ENTRIES // (n * (n + problem.m)), _MOST_ROWS))
+    return max(min(size, -(-count // _workers(devices))), 1)
+
+
+def _workers(devices: list[Any]) -> int:
+    """One small program keeps one core busy, so a lone CPU device takes several chunks at once."""
+    alone = len(devices) == 1 and devices[0].platform == "cpu"
+    return min(os.cpu_count() or 1, _MAX_WORKERS) if alone else 1
 
 
 def search_all(
@@ -28,7 +47,8 @@ def search_all(
     normalize: bool,
     progress: bool | None,
 ) -> Knee:
-    """`shared` is the problem, the starts and the least weight."""
+    """`shared` is the problem, the starts and the least weight. `rows` has `args`, and any
+    earlier knees."""
     mesh, size = Mesh(np.array(devices), "batch"), chunk_size * len(devices)
     # The caller's mesh and its sharded arrays have nothing to do with ours.
     with jax.set_mesh(None):
@@ -40,9 +60,7 @@ def search_all(
             return shared, block, mesh, options, normalize
 
         search = compile_ahead(_search_block, *arguments(take_block(rows, 0, size)))
-        # One small program keeps one core busy, so a lone CPU device takes several chunks at once.
-        alone = len(devices) == 1 and devices[0].platform == "cpu"
-        workers = min(os.cpu_count() or 1, _MAX_WORKERS) if alone else 1
+        workers = _workers(devices)
         return in_blocks(lambda block: search(*arguments(block)), rows, size, progress, workers)
 
 
@@ -64,14 +82,11 @@ def _distribute(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
 @compiled("mesh", "options", "normalize")
 def _search_block(shared: Any, block: Any, mesh: Mesh, options: Options, normalize: bool) -> Knee:
     def search(shared: Any, row: tuple[Any, ...]) -> Knee:
-        problem, given, floor = shared
-        problem = problem.with_row(row)
+        (problem, starts, floor), (args, earlier) = shared, row
+        problem, starts = problem.with_row(args), starts if earlier is None else earlier
         if normalize:
-            plain = problem.replace(scale=None, limits=None, limited=())
-            problem = problem.replace(
-                scale=compiled_payoff(plain, options.stock, options.restarts)[0]
-            )
-        return best_knee(problem, given, floor, options)[0]
+            problem = problem.replace(scale=payoff(problem, options.stock, options.restarts)[0])
+        return best_knee(problem, starts, floor, options)[0]
 
     # Each device loops for as long as its own chunk needs, with no communication.
     specs = {

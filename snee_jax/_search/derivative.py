@@ -12,41 +12,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.program import Program
-from .._numerics.linalg import dot
+from .._numerics.linalg import dot, least_solution
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .._pareto.implicit import implicit, shielded
-from .._pareto.smooth import differentiable, follow
+from .._pareto.smooth import ActiveSet, active_set, differentiable, follow
 from .._runtime.control import select
 from .._runtime.trees import frozen
 from .._solver import Minimum, Point
-from .descent import Binding, Sample
+from .grid import LEAST_SHRINK
 from .landscape import survey, with_jump
-from .screen import LEAST_SHRINK
+from .lane import Binding, Sample
 
 
 class _Conditions(NamedTuple):
     """The unknowns are the weights, the top and bottom logs, and a multiplier per constraint."""
 
-    program: Program
+    problem: ActiveSet
     floor: Array
     minimum: Minimum
-    rival: Point | None  # the minimum beyond the last wall
+    rival: ActiveSet | None  # the minimum beyond the last wall
     walls: Array
     active: Array
     steepness: Array  # the unit of the weights that keeps the system balanced
 
     def residual(self, unknowns: Array) -> Array:
-        q = self.program.q
+        q = self.problem.program.q
         scaled, (top, bottom), multipliers = jnp.split(unknowns, [q, q + 2])
         weights = scaled / self.steepness
-        smooth = differentiable(self.program, weights, self.minimum)
+        smooth = differentiable(self.problem._replace(weights=weights), self.minimum)
         around = survey(smooth)
         if self.rival is not None:
             there, here = (
                 s.problem.piece.objectives(s.x)
-                for s in (follow(self.program, weights, self.rival), smooth)
+                for s in (follow(self.rival._replace(weights=weights)), smooth)
             )
             around = with_jump(around, weights, there - here)
         identity = jnp.eye(q, dtype=weights.dtype)
@@ -64,20 +63,19 @@ class _Conditions(NamedTuple):
 
     def solve(self, unknowns: Array, rhs: Array) -> Array:
         # Ties can be redundant, and the minimisers can form a segment: take the least motion.
-        matrix = jax.jacfwd(self.residual)(unknowns)
-        return dot(jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).rank), rhs)
+        return least_solution(jax.jacfwd(self.residual)(unknowns), rhs)
 
 
 def knee_weights(
-    program: Program,
+    problem: ActiveSet,
     floor: Array,
-    weights: Array,
     sample: Sample,
     binding: Binding,
     rival: Point | None,
 ) -> Array:
-    """`weights`, differentiable with respect to the program and the floor."""
-    q, around = program.q, sample.landscape
+    """Its weights, differentiable with respect to the program and the floor."""
+    (program, weights, *_), around, beyond = problem, sample.landscape, None
+    q = program.q
     shrink = jnp.maximum(1 - q * frozen(floor), LEAST_SHRINK)
     steepness = jnp.maximum(largest(around.slopes) / shrink, 1)
     is_log = jnp.arange(binding.multipliers.size) < 2 * q
@@ -86,12 +84,12 @@ def knee_weights(
     active = (multipliers > 0) | (is_log & (sample.value < 10 * precision(weights.dtype).loose))
     if rival is not None:
         leans = (active[3 * q :] & (binding.walls == sample.region.size - 1)).any()
-        rival = select(leans, rival, sample.minimum.point)
+        beyond = active_set(program, weights, select(leans, rival, sample.minimum.point))
     conditions = _Conditions(
-        program,
+        problem,
         floor,
         sample.minimum,
-        rival,
+        beyond,
         binding.walls,
         jnp.append(active, True),
         steepness,

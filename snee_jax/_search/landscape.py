@@ -97,7 +97,7 @@ def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
 
 def _margins(smooth: Smooth) -> Array:
     """For each wall: its multiplier's room if it is active, and otherwise its slack."""
-    (program, weights, point), piece = smooth.problem, smooth.problem.piece
+    (program, weights, point, _), piece = smooth.problem, smooth.problem.piece
     x, y = smooth.x, jnp.where(point.active, smooth.y, 0)
     c = piece(x)[program.q :]
     margins = [jnp.where(point.active, y, -c)[: program.inequalities]]

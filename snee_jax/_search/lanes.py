@@ -2,30 +2,28 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.linalg import dot, norm
+from .._numerics.linalg import norm
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
+from .._pareto.jacobian import column_norms, has_finite_mcf
 from .._pareto.smooth import ActiveSet, Smooth
-from .._results import Status
-from .._runtime.control import select
-from .._solver import Box, Minimum, Point, blank
-from .descent import Lane, Sample, new_lane, steepness
-from .landscape import Landscape, region, survey, with_jump
+from .._solver import Minimum, Point, blank
+from .grid import LEAST_SHRINK, to_weights
+from .landscape import Landscape, region, survey
+from .lane import Lane, Sample, new_lane, steepness
 from .limits import meets
-from .screen import LEAST_SHRINK, log_mcf, signature, to_weights
 
-# Steps, as the change that they could make in log MCF:
-_ROUGH_STEP = 1e-2  # a shorter one needs exact solves
-_JUMP_WIDTH = 2e-2  # failed steps that have shrunk the radius to this have met a jump
-_HANDICAP = 1e3
+# A lane is on another's path within this change in log MCF, and this share of J's largest entry.
+_SAME_PLACE, _SAME_OBJECTIVES = 0.03, 0.2
 
 
-def launch(program: Program, box: Box, position: Array, point: Point, running: Array) -> Lane:
-    nothing = blank(program, box, point)
-    q, sides = program.q, _sides(program, nothing)
+def launch(program: Program, position: Array, point: Point, running: Array) -> Lane:
+    nothing = blank(program, point)
+    q, sides = program.q, sides_of(program, nothing)
     shapes = [(q,), (q, q), sides.shape, (*sides.shape, q)]
     flat = Landscape(*(jnp.zeros(shape, position.dtype) for shape in shapes))
     sample = Sample(position, position[0], sides, flat, nothing)
@@ -42,50 +40,29 @@ def describe(program: Program, floor: Array, position: Array, minimum: Minimum) 
         slopes=jnp.nan_to_num(around.slopes * shrink, posinf=0, neginf=0),
         margins=around.margins / jnp.maximum(shrink, LEAST_SHRINK),
     )
-    return Sample(position, log_mcf(program, minimum), _sides(program, minimum), around, minimum)
+    return Sample(position, log_mcf(program, minimum), sides_of(program, minimum), around, minimum)
 
 
-def facing(sample: Sample, floor: Array, rival: Array) -> Landscape:
-    """Its landscape, with the jump to the point whose objectives are `rival` as the last wall."""
-    shrink = jnp.maximum(1 - rival.size * floor, LEAST_SHRINK)
-    weights = to_weights(sample.position, floor) / shrink
-    return with_jump(sample.landscape, weights, rival - sample.minimum.f)
-
-
-def beyond_jump(sample: Sample, beaten: Array) -> Sample:
-    """A solution that another point beats at its own weights is no knee."""
-    sides = sample.region.at[-1].set(beaten.astype(jnp.int8))
-    return sample._replace(value=jnp.where(beaten, jnp.inf, sample.value), region=sides)
-
-
-def predict(program: Program, box: Box, floor: Array, lane: Lane) -> Point:
-    """A start for the lane's trial: its best point moved along dx/dλ, if that is lower."""
-    best, weights = lane.best, to_weights(lane.trial, floor)
-    point, change = best.minimum.point, weights - to_weights(best.position, floor)
-    moved = box.clip(point.x + dot(best.minimum.tangent.x, change))
-    lower = best.minimum.success & (dot(weights, program.objectives(moved) - best.minimum.f) < 0)
-    return point._replace(x=jnp.where(lower, moved, point.x))
-
-
-def economize(lane: Lane, rough: Array, convex: Array) -> tuple[Lane, Array]:
-    """Ends a costly lane at a jump without locating that, and a rough one with an exact solve."""
-    best, steep = lane.best, steepness(lane.best.landscape)
-    cornered = ~convex & (lane.radius * steep < _JUMP_WIDTH) & (lane.proposed > lane.radius)
-    running = lane.running & ~cornered
-    near = ~running | (norm(lane.trial - best.position) * steep < _ROUGH_STEP)
-    near &= rough & best.minimum.success
-    # Whatever it finds, the exact solve must replace the rough one.
-    unproven = best.minimum._replace(status=jnp.int32(Status.NOT_CONVERGED))
-    best = best._replace(value=best.value + _HANDICAP, minimum=unproven)
-    again = lane._replace(best=best, trial=best.position, running=near, peeking=jnp.array(False))
-    return select(near, again, lane._replace(running=running)), rough & ~near
-
-
-def _sides(program: Program, minimum: Minimum) -> Array:
+def sides_of(program: Program, minimum: Minimum) -> Array:
     sides = region(program, minimum.point)
     if program.limited:
         sides = jnp.concatenate([sides, meets(program, minimum).astype(sides.dtype)])
     return jnp.pad(sides, (0, 1))
+
+
+def log_mcf(program: Program, minimum: Minimum) -> Array:
+    norms = column_norms(minimum.tangent.f)
+    value = jnp.log(norms.max() / norms.min())
+    usable = has_finite_mcf(minimum) & (value >= 0)
+    if program.limited:
+        usable &= meets(program, minimum).all()
+    return jnp.where(usable, value, jnp.inf)
+
+
+def signature(sides: Array) -> Array:
+    """A hash of each row's active set."""
+    codes = np.random.default_rng(0).integers(1, 2**31, sides.shape[-1], dtype=np.int32)
+    return (sides * codes).sum(-1, dtype=jnp.int32)
 
 
 def is_redundant(lanes: Lane, best_only: bool) -> Array:
@@ -93,9 +70,12 @@ def is_redundant(lanes: Lane, best_only: bool) -> Array:
     value, sets = best.value, signature(best.region)
     ahead = (value < value[:, None]) | ((value == value[:, None]) & (index < index[:, None]))
     steep = jax.vmap(steepness)(best.landscape)[:, None]
-    close = norm(best.position - best.position[:, None]) * steep < 0.03
+    close = norm(best.position - best.position[:, None]) * steep < _SAME_PLACE
     f = best.minimum.rows[:, : best.position.shape[1]]
-    alike = norm(f - f[:, None]) <= 0.2 * jax.vmap(largest)(best.minimum.tangent.f)[:, None]
+    alike = (
+        norm(f - f[:, None])
+        <= _SAME_OBJECTIVES * jax.vmap(largest)(best.minimum.tangent.f)[:, None]
+    )
     redundant = (ahead & close & alike & (sets == sets[:, None])).any(1)
     if best_only:
         offset = norm(best.position - 1 / best.position.shape[1])

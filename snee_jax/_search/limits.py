@@ -13,16 +13,18 @@ import numpy as np
 from jax import Array
 
 from .._model.forms import Form, under_limits
-from .._model.program import Program
+from .._model.program import Program, flatten
+from .._model.traced import Traced
 from .._numerics import simplex
 from .._numerics.linalg import norm
 from .._numerics.precision import precision
 from .._pareto.implied import as_weighted
 from .._results import Status
+from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.trees import take
-from .._solver import Best, Minimum, Point, best_minimum, cold_start, convexity, make_box
-from .descent import Binding
+from .._solver import Best, Minimum, Point, Task, best_minimum, cold_start, make_box, restart_count
+from .lane import Binding
 
 _SEEDS = 16
 _INWARDS = 0.05  # keeps the seeds' own weights off zero, where a solve may have a tie
@@ -46,22 +48,24 @@ def meets(program: Program, minimum: Minimum) -> Array:
     return program.room(minimum.f) >= -error
 
 
-def solve_within(program: Program, floor: Array, restarts: int | None, needed: Array) -> Within:
+@compiled("restarts")
+def solve_within(problem: Traced, floor: Array, skipped: Array, restarts: int | None) -> Within:
+    program = flatten(problem)
     q, limited = program.q, limited_form(program).program
     box = make_box(limited)
     rows = simplex.screen(q, _SEEDS)[: 1 if q == 2 else None] * (1 - _INWARDS) + _INWARDS / q
     rows = floor + (1 - q * floor) * rows.astype(program.dtype)
-    counts = jnp.zeros(len(rows), int).at[0].set(convexity(limited, box, restarts).restarts)
+    counts = jnp.zeros(len(rows), jnp.int32).at[0].set(restart_count(limited, restarts))
 
     def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[Any, Best]:
-        best = best_minimum(limited, box, row[0], carry[0], row[1], None, carry[1])
+        best = best_minimum(limited, box, Task(row[0], carry[0], row[1], carry[1]))
         found = best.minimum.without_tangent()
         feasible = carry[1] & (found.status != Status.INFEASIBLE)
         return (select(found.success, found.point, carry[0]), feasible), best._replace(
             minimum=found
         )
 
-    _, found = jax.lax.scan(solve, (cold_start(limited, box), needed), (rows, counts))
+    _, found = jax.lax.scan(solve, (cold_start(limited, box), ~skipped), (rows, counts))
 
     def implied(weights: Array, minimum: Minimum) -> Array:
         smooth = as_weighted(program, limited_form(program, weights), minimum.point)

@@ -1,83 +1,99 @@
-"""The weights that a search looks at first, what it saw there, and where to descend from."""
-
-from typing import NamedTuple
+"""The first step: solve on a grid of weights, and pick the places to descend from."""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._pareto.jacobian import column_norms, has_finite_mcf
+from .._pareto.dominance import lowest
 from .._runtime.control import select
-from .._runtime.trees import take
-from .._solver import Minimum, Point
+from .._runtime.stages import Stage
+from .._runtime.trees import put, repeat, take
+from .._solver import Minimum, Point, blank
+from .descend import new_descent
 from .landscape import region
-from .limits import meets
+from .lanes import log_mcf, signature
+from .state import Evidence, Search, Seen, Solves, State
 
-LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a point
-
-
-class Screen(NamedTuple):
-    """Where the search looks first."""
-
-    positions: Array | np.ndarray  # rows on the unit simplex
-    eligible: Array | np.ndarray  # a descent may start from this row
-    neighbours: np.ndarray  # of each row; a row that beats them all starts first
-    seeds: Point | None = None  # a start in x for each row, instead of the previous solution
-    optional: bool = False  # a costly search may stop after its first row, the centre
+MAX_CHECKS = 8
 
 
-class Seen(NamedTuple):
-    """A row for each of the screen's, and a few more for what the audits find."""
+class Screen(Stage[Search, State]):
+    """Each lane starts from its last solution."""
 
-    value: Array  # log MCF
-    signature: Array
-    minimum: Minimum  # where it failed, its point is still a good start
+    def begin(self) -> State:
+        program, _, start, grid, width, *_ = search = self.shared
+        zero, no = jnp.int32(0), jnp.array(False)
+        nothing = observe(program, blank(program, start), start)
+        seen, evidence = repeat(nothing, search.size + MAX_CHECKS * search.is_checked), None
+        if grid.seeds is not None:
+            seen = seen._replace(minimum=seen.minimum._replace(point=grid.seeds))
+        if search.is_checked:
+            evidence = Evidence(
+                is_new=~program.proved,
+                units=jnp.ones(program.q, program.dtype),
+                rivals=jnp.zeros(search.size, jnp.int32),
+                beaten=jnp.zeros(search.size, bool),
+                beyond=jnp.full(width, -1, jnp.int32),
+                disproved=jnp.zeros(width, bool),
+                sweeps=zero,
+                checks=zero,
+                restarted=zero,
+                disagree=no,
+            )
+        descent = new_descent(search, *repeat((search.positions[0], start, no), width))
+        return State(zero, seen, no, descent, evidence)
+
+    def is_pending(self, state: State) -> Array:
+        is_first = True if state.evidence is None else state.evidence.sweeps == 0
+        return is_first & (state.passes < self.shared.sweep)
+
+    def ask(self, state: State) -> Solves:
+        search, seen = self.shared, state.seen.minimum
+        rows = search.rows(state.passes)
+        is_warm = seen.success[rows - 1] & (search.grid.seeds is None)
+        starts = take(seen.point, jnp.where(is_warm, rows - 1, rows))
+        return search.solves(search.positions[rows], starts)
+
+    def tell(self, state: State, minima: Minimum) -> State:
+        new = jax.vmap(observe, (None, 0, 0))(self.shared.program, minima, self.ask(state).start)
+        seen = put(state.seen, self.shared.rows(state.passes), new)
+        return state._replace(passes=state.passes + 1, seen=seen)
+
+
+class WithoutSolves(Stage[Search, State]):
+    def ask(self, state: State) -> Solves:
+        lanes = state.descent.lanes
+        return self.shared.solves(lanes.trial, lanes.best.minimum.point, False)
+
+
+class Pick(WithoutSolves):
+    """The best rows that beat their neighbours with the same active set, then the best others."""
+
+    def is_pending(self, state: State) -> Array:
+        return ~state.has_lanes
+
+    def tell(self, state: State, nothing: Minimum) -> State:
+        program, _, start, grid, width, *_ = search = self.shared
+        seen, eligible = take(state.seen, slice(search.size)), grid.eligible
+        centre, minima = jnp.full(program.q, 1 / program.q, program.dtype), state.seen.minimum
+        if state.evidence is not None:
+            eligible = eligible & ~state.evidence.beaten
+            start = take(minima.point, lowest(minima, centre))
+        value = jnp.where(eligible, seen.value, jnp.inf)
+        alike = seen.signature[grid.neighbours] == seen.signature[:, None]
+        beaten = (alike & (value[grid.neighbours] < value[:, None])).any(1)
+        rank = jnp.where(value < jnp.inf, value / (1 + value) + beaten, jnp.inf)
+        rank = jnp.pad(rank, (0, max(width - rank.size, 0)), constant_values=jnp.inf)
+        ranks, rows = jax.lax.top_k(-rank.astype(jnp.float32), width)
+        found, rows = ranks > -jnp.inf, rows.clip(max=search.size - 1)
+        starts = jax.vmap(select, (0, 0, None))(found, take(minima.point, rows), start)
+        positions = jnp.where(found[:, None], search.positions[rows], centre)
+        descent = new_descent(search, positions, starts, found.at[0].set(True))
+        return state._replace(has_lanes=jnp.array(True), descent=descent)
 
 
 def observe(program: Program, minimum: Minimum, start: Point) -> Seen:
     kept = minimum._replace(point=select(minimum.success, minimum.point, start))
-    return Seen(
-        log_mcf(program, minimum), signature(region(program, minimum.point)), kept.without_tangent()
-    )
-
-
-def to_weights(position: Array, floor: Array) -> Array:
-    return floor + (1 - position.shape[-1] * floor) * position
-
-
-def to_position(weights: Array, floor: Array) -> Array:
-    """The inverse of `to_weights`, for rows of any sum and with entries below the floor."""
-    above = (weights / weights.sum(1, keepdims=True) - floor).clip(min=0)
-    total = above.sum(1, keepdims=True)
-    return jnp.where(total > 0, above / total, 1 / weights.shape[1])
-
-
-def log_mcf(program: Program, minimum: Minimum) -> Array:
-    norms = column_norms(minimum.tangent.f)
-    value = jnp.log(norms.max() / norms.min())
-    usable = has_finite_mcf(minimum) & (value >= 0)
-    if program.limited:
-        usable &= meets(program, minimum).all()
-    return jnp.where(usable, value, jnp.inf)
-
-
-def signature(sides: Array) -> Array:
-    """A hash of each row's active set."""
-    codes = np.random.default_rng(0).integers(1, 2**31, sides.shape[-1], dtype=np.int32)
-    return (sides * codes).sum(-1, dtype=jnp.int32)
-
-
-def pick_starts(seen: Seen, screen: Screen, disproved: Array, count: int) -> tuple[Array, Array]:
-    """The best rows that beat their neighbours with the same active set, then the best others."""
-    seen = take(seen, slice(len(disproved)))
-    value = jnp.where(screen.eligible & ~disproved, seen.value, jnp.inf)
-    rivals = seen.signature[screen.neighbours] == seen.signature[:, None]
-    beaten = (rivals & (value[screen.neighbours] < value[:, None])).any(1)
-    rank = value / (1 + value) + beaten
-    rank = jnp.where(value < jnp.inf, rank, jnp.inf).astype(jnp.float32)
-    picks = jax.lax.top_k(
-        -jnp.pad(rank, (0, max(count - rank.size, 0)), constant_values=jnp.inf), count
-    )
-    return picks[1].clip(max=rank.size - 1), picks[0] > -jnp.inf
+    sides = region(program, minimum.point)
+    return Seen(log_mcf(program, minimum), signature(sides), kept.without_tangent())

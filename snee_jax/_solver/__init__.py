@@ -1,40 +1,40 @@
 """The inner solvers, and the only use of jaxopt."""
 
-from .convexity import SMALL, Convexity, convexity
-from .kkt import Response, kkt_solver
-from .minimize import blank, confirm, minimize
-from .minimum import Effort, Minimum
-from .point import Box, Point, cold_start, make_box
+from .kkt import KKT, factorize_kkt
+from .minimize import confirm, minimize
+from .minimum import Effort, Minimum, blank
+from .point import Box, Point, cold_start, make_box, set_out
 from .quadratic import indefiniteness, linearize, measure
-from .restarts import Best, beats, best_minimum, differ, merge, no_best, replaces
-from .starts import spread_start
+from .restarts import Best, Task, beats, best_minimum, differ, merge, only, replaces
+from .starts import SMALL, restart_count, spread_start
 from .stock import Stock
 
 __all__ = [
+    "KKT",
     "SMALL",
     "Best",
     "Box",
-    "Convexity",
     "Effort",
     "Minimum",
     "Point",
-    "Response",
     "Stock",
+    "Task",
     "beats",
     "best_minimum",
     "blank",
     "cold_start",
     "confirm",
-    "convexity",
     "differ",
+    "factorize_kkt",
     "indefiniteness",
-    "kkt_solver",
     "linearize",
     "make_box",
     "measure",
     "merge",
     "minimize",
-    "no_best",
+    "only",
     "replaces",
+    "restart_count",
+    "set_out",
     "spread_start",
 ]

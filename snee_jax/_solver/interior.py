@@ -25,7 +25,7 @@ from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Status
 from .._runtime.control import select, when
-from .._runtime.watch import tick
+from .._runtime.progress import tick
 from .barrier import ROUNDING, Barrier, Frame, InteriorState, distance, to_boundary
 from .barrier_step import line_search, newton_direction
 from .base import OptStep, Solver

@@ -16,10 +16,10 @@ from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Status
-from .._runtime.control import loop, select, when
-from .._runtime.watch import tick
+from .._runtime.control import loop, select, varies_like, when
+from .._runtime.progress import tick
 from . import probe
-from .minimum import EXACT, Effort, Minimum
+from .minimum import EXACT, Effort, Minimum, blank
 from .peaks import with_leaders
 from .point import Box, Point, cold_start
 from .stock import Stock
@@ -28,9 +28,7 @@ _MAX_ROUNDS = 12
 _BARRIERS = (1e-1, 1e-3, 1e-6, 1e-10)  # each stage of the interior-point method spans one step
 _LEAST_BARRIER = 10  # ulps
 _STAGES = len(_BARRIERS) - 1
-# In multiples of a variable's typical size: x has diverged, or is doing so when the rounds end.
-_DIVERGED, _DIVERGING = 1e13, 1e3
-_LEAST_DIVERGED = 1e11  # as a distance, because the typical size is a guess and may be tiny
+_DIVERGING = 1e3  # times a variable's typical size, when the rounds end
 _OVERFLOW_POWER = 0.9  # a value below −(the largest float to this power) stands for −∞
 _MULTIPLIER_POWER = 0.25  # scaled multipliers past eps to minus this power mean nothing
 # As shares of a variable's magnitude:
@@ -55,28 +53,13 @@ class _Descent(NamedTuple):
     scale: Array  # of the weighted sum on the way, if Newton's method should know it
 
 
-def blank(program: Program, box: Box, point: Point) -> Minimum:
-    """A placeholder with the shapes of a result."""
-    from .newton import ActiveSetNewton
-
-    state = ActiveSetNewton(program, box).init_state(point, program.units)
-    return Minimum(
-        point,
-        state.rows,
-        state.tangent,
-        jnp.int32(Status.NOT_CONVERGED),
-        state.value_error,
-        jnp.array(False),
-    )
-
-
 def confirm(program: Program, box: Box, weights: Array, point: Point, needed: Array) -> Minimum:
     """By Newton's method alone, for a point that is known to be stationary."""
     from .newton import ActiveSetNewton
 
     point, state = ActiveSetNewton(program, box, True).run(point, weights, needed=needed)
     status = jnp.where(state.converged, Status.SUCCESS, Status.NOT_CONVERGED).astype(jnp.int32)
-    return Minimum(point, state.rows, state.tangent, status, state.value_error, ~needed)
+    return state.minimum(point, status)
 
 
 def minimize(
@@ -89,11 +72,39 @@ def minimize(
     effort: Effort = EXACT,
 ) -> Minimum:
     """A local minimum of weights · f, and its derivatives with respect to the weights."""
-    from .newton import ActiveSetNewton
+    from .quadratic_program import minimize_quadratic
 
     if program.has_relu and stock is None:
         raise ValueError(RELU)
     fault = program.requiring((weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)).fault
+    needed = tick(program.watch, needed & (fault != Status.INVALID_INPUT))
+    needed &= varies_like((program, weights, start))
+    if program.quadratic and stock is None:
+        result = minimize_quadratic(program, box, weights, start, needed, effort)
+        status = result.status
+    else:
+        result = _in_rounds(program, box, weights, start, stock, needed, effort)
+        # A value can fall without limit while x stays finite, as log x does at its bound.
+        value = dot(weights, program.objectives(program.snap(result.point.x, result.point.side)))
+        minus_infinity = value < -(float(jnp.finfo(value.dtype).max) ** _OVERFLOW_POWER)
+        status = jnp.where(minus_infinity, Status.UNBOUNDED, result.status)
+    # An infeasible problem also spoils `normalize`, and is the cause worth naming.
+    overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
+    return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
+
+
+def _in_rounds(
+    program: Program,
+    box: Box,
+    weights: Array,
+    start: Point,
+    stock: Stock | None,
+    needed: Array,
+    effort: Effort,
+) -> Minimum:
+    """Each round descends for one stage, and lets Newton's method try from there."""
+    from .newton import ActiveSetNewton
+
     unconstrained = stock is not None or program.matrix_free
     # The interior-point method gets a second pass through its stages, from a new centre.
     last_stage = _STAGES + 1 if unconstrained else 2 * _STAGES
@@ -114,7 +125,7 @@ def minimize(
         )
         stage = state.stage + (globalize & (descent_status == Status.SUCCESS))
         travel = largest((descent_point.x - start.x) / box.typical)
-        diverged = ~((travel < _DIVERGED) | (largest(descent_point.x - start.x) < _LEAST_DIVERGED))
+        diverged = box.has_diverged(descent_point.x, start.x)
 
         # Conjugate gradients cannot afford to remove a shift's bias from J, so they try without.
         lenient = globalize & (stage > 1) if program.matrix_free else globalize
@@ -123,26 +134,15 @@ def minimize(
         if program.peaks.size:
             guess = with_leaders(program, weights, guess)
         point, newton = solver.run(guess, weights, needed=state.running & ~diverged)
-        inconclusive = (
-            newton.converged & (largest(newton.degenerate) > 0) & (state.rounds < _MAX_ROUNDS // 2)
+        escaped, lower_x = probe.for_lower_point(
+            program, box, weights, point, newton, start.x, state.rounds < _MAX_ROUNDS // 2
         )
-        escaped, lower_x = when(
-            inconclusive,
-            lambda: probe.along_degenerate(program, box, weights, point, newton, start.x),
-            (inconclusive, point.x),
-        )
-        if program.rough or program.piece is not None:
-            escaped, lower_x = when(
-                newton.converged & ~escaped & (program.rough | (newton.pieces > 0)),
-                lambda: probe.all_around(program, box, weights, point, newton),
-                (escaped, lower_x),
-            )
         converged = newton.converged & ~escaped
 
         final = (descent_status == Status.INFEASIBLE) | (descent_status == Status.NOT_FINITE)
         ended = converged | diverged | (final & (descent_status == state.descent_status))
-        ended |= effort.hasty & globalize & (descent_status == Status.NOT_CONVERGED)
-        stages_left = stage < jnp.where(effort.hasty, _STAGES, last_stage)
+        ended |= effort.may_give_up & globalize & (descent_status == Status.NOT_CONVERGED)
+        stages_left = stage < jnp.where(effort.may_give_up, _STAGES, last_stage)
         rescaling = (descent_status == Status.UNBOUNDED) & (travel < _DIVERGING)
         status = jnp.select(
             [converged, diverged, (descent_status == Status.SUCCESS) | rescaling],
@@ -158,28 +158,12 @@ def minimize(
             stage=jnp.where(escaped, _STAGES - 1, stage),
             descent_status=descent_status,
             descent_point=select(escaped, point._replace(x=lower_x), descent_point),
-            result=Minimum(
-                select(converged, point, descent_point),
-                newton.rows,
-                newton.tangent,
-                status,
-                newton.value_error,
-                newton.tangent.jumps.any() | (largest(newton.degenerate) > 0) | newton.weak,
-            ),
+            result=newton.minimum(select(converged, point, descent_point), status),
         )
 
-    zero, nothing = jnp.array(0), blank(program, box, start)
-    running = tick(program.watch, needed & (fault != Status.INVALID_INPUT))
-    first = _Round(running, zero, zero, nothing.status, start, nothing)
-    result = loop(lambda state: state.running, run_round, first, running).result
-
-    # A value can fall without limit while x stays finite, as log x does at its bound.
-    value = dot(weights, program.objectives(program.snap(result.point.x, result.point.side)))
-    minus_infinity = value < -(float(jnp.finfo(value.dtype).max) ** _OVERFLOW_POWER)
-    status = jnp.where(minus_infinity, Status.UNBOUNDED, result.status)
-    # An infeasible problem also spoils `normalize`, and is the cause worth naming.
-    overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
-    return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
+    zero, nothing = jnp.array(0), blank(program, start)
+    first = _Round(needed, zero, zero, nothing.status, start, nothing)
+    return loop(lambda state: state.running, run_round, first, needed).result
 
 
 def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round) -> _Descent:

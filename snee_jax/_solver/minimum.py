@@ -2,8 +2,10 @@
 
 from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 from jax import Array
 
+from .._model.program import Program
 from .._results import Status
 from .point import Point
 
@@ -11,7 +13,7 @@ from .point import Point
 class Effort(NamedTuple):
     """What a solve may leave out."""
 
-    hasty: Array | bool = False  # it is one start among many, and may give up early
+    may_give_up: Array | bool = False  # early, since it is one start among many
     rough: Array | bool = False  # a matrix-free solve needs only a few digits
     tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
 
@@ -48,3 +50,12 @@ class Minimum(NamedTuple):
     @property
     def success(self) -> Array:
         return self.status == Status.SUCCESS
+
+
+def blank(program: Program, point: Point) -> Minimum:
+    """A placeholder with the shapes of a result."""
+    q, dtype, no = program.q, program.dtype, jnp.zeros(program.q, bool)
+    dx, dy, df = (jnp.zeros((rows, q), dtype) for rows in (program.n, program.m, q))
+    rows, status = jnp.zeros(q + program.m, dtype), jnp.int32(Status.NOT_CONVERGED)
+    tangent = Tangent(dx, dy, df, no, no)
+    return Minimum(point, rows, tangent, status, jnp.zeros((), dtype), jnp.array(False))

@@ -18,14 +18,14 @@ from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._runtime.control import select
+from .._runtime.progress import tick
 from .._runtime.trees import take
-from .._runtime.watch import tick
 from .base import OptStep, Solver
 from .convergence import STALL, Iterate, Step, accuracy, is_consistent, value_error
-from .kkt import Response, kkt_solver
-from .minimum import EXACT, Effort, Tangent
+from .kkt import Response, factorize_kkt
+from .minimum import EXACT, Effort, Minimum, Tangent, blank
 from .point import Box, Point
-from .quadratic import indefiniteness, linearize, measure
+from .quadratic import Model, indefiniteness, linearize, measure
 from .working_set import ZERO_MULTIPLIER, Move, move, other_sides
 
 _MAX_ITERATIONS = 120  # x⁴ converges linearly, and takes most of these
@@ -56,6 +56,10 @@ class NewtonState(NamedTuple):
     rows: Array  # the objectives and the constraints
     tangent: Tangent
 
+    def minimum(self, point: Point, status: Array) -> Minimum:
+        maybe_tied = self.tangent.jumps.any() | (self.degenerate != 0).any() | self.weak
+        return Minimum(point, self.rows, self.tangent, status, self.value_error, maybe_tied)
+
 
 @dataclasses.dataclass(eq=False)
 class ActiveSetNewton(Solver):
@@ -67,6 +71,7 @@ class ActiveSetNewton(Solver):
             curvature across them, as of x·y on x, y >= 0.
         earlier_scale: that of the weighted sum on the way here.
         cautious: stop each step at the first constraint. That is slow, but does not overshoot.
+        constant: the matrices of a quadratic program.
     """
 
     program: Program
@@ -76,11 +81,10 @@ class ActiveSetNewton(Solver):
     effort: Effort = EXACT
     earlier_scale: Array | float = 0.0
     cautious: Array | bool = False
+    constant: Model | None = None
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
-        q, dtype = weights.size, weights.dtype
-        zero, flags = jnp.zeros((), dtype), jnp.zeros(q, bool)
-        dx, dy, df = (jnp.zeros((rows, q), dtype) for rows in (point.x.size, point.y.size, q))
+        zero, nothing = jnp.zeros((), weights.dtype), blank(self.program, point)
         return NewtonState(
             running=jnp.array(True),
             converged=jnp.array(False),
@@ -92,14 +96,14 @@ class ActiveSetNewton(Solver):
             value_error=zero,
             degenerate=jnp.zeros_like(point.x),
             weak=jnp.array(False),
-            rows=jnp.zeros(q + point.y.size, dtype),
-            tangent=Tangent(dx, dy, df, flags, flags),
+            rows=nothing.rows,
+            tangent=nothing.tangent,
         )
 
     def update(self, point: Point, state: NewtonState, weights: Array) -> OptStep:
         here = self._evaluate(point, state, weights)
         model, magnitude = here.model, here.scaling.magnitude
-        solve = kkt_solver(model, here.scaling, here.point, here.shift, self.program.watch)
+        solve = factorize_kkt(model, here.scaling, here.point, here.shift, self.program.watch).solve
         response, step = self._solve(here, solve)
         unbounded = response.flat[0] & (jnp.abs(step.x) > self.box.typical).any()
         moved = move(
@@ -111,7 +115,9 @@ class ActiveSetNewton(Solver):
         sound = response.ok & jnp.isfinite(error) & jnp.isfinite(model.f).all()
         converged = sound & settled & accurate & ~unbounded
         pieces, fresh = state.pieces, ~settled
-        if self.program.piece is not None:
+        if self.program.quadratic and moved.concave is not None:
+            converged &= ~moved.concave.any()  # which only a false promise allows
+        elif self.program.piece is not None and not self.program.quadratic:
             turned, left = other_sides(self.program, moved, pieces)
             left &= converged
             new, converged, fresh = select(left, turned, new), converged & ~left, fresh | left
@@ -124,12 +130,13 @@ class ActiveSetNewton(Solver):
             response = self._respond(here, solve, converged)
             sound, converged = sound & response.ok, converged & response.ok
 
-        stalled = error > STALL * state.error
-        # From a singularity on a bound, as of √x, the steps start tiny and grow.
-        gap = self._gap(point.x)
-        leaving = ((gap < _LOCAL * magnitude) & (self._gap(new.x) > _LEAVING * gap)).any()
-        setbacks = state.setbacks + ((stalled & ~leaving) | ~settled)
-        trusted = (error < _LOCAL) | _follows_model(here, weights, moved) | self.cautious
+        stalled, trusted = error > STALL * state.error, jnp.array(True)
+        if not self.program.quadratic:
+            # From a singularity on a bound, as of √x, the steps start tiny and grow.
+            gap = self._gap(point.x)
+            stalled &= ~((gap < _LOCAL * magnitude) & (self._gap(new.x) > _LEAVING * gap)).any()
+            trusted = (error < _LOCAL) | _follows_model(here, weights, moved) | self.cautious
+        setbacks = state.setbacks + (stalled | ~settled)
         running = sound & ~converged & trusted & ~(unbounded & settled)
         running &= (setbacks <= _MAX_SETBACKS * (1 + 3 * self.cautious)) & (
             state.iter_num < _MAX_ITERATIONS
@@ -167,7 +174,8 @@ class ActiveSetNewton(Solver):
 
     def _evaluate(self, point: Point, state: NewtonState, weights: Array) -> Iterate:
         x, tolerance = point.x, precision(point.x.dtype)
-        model = linearize(self.program.on(point.active, point.slope), weights, x, point.y)
+        piece = self.program.on(point.active, point.slope)
+        model = linearize(piece, weights, x, point.y, self.constant)
         scaling = measure(
             model, self.box.magnitude(x), jnp.maximum(state.objective_scale, self.earlier_scale)
         )
@@ -190,8 +198,10 @@ class ActiveSetNewton(Solver):
         # A fixed variable is a rounding error off its bound, which is noise to the others.
         change = largest(jnp.where(point.fixed, model.gradient_size * scaling.newton_step, 0))
         noise = jnp.where(self.keep_weak, tolerance.roundoff * change / scaling.magnitude, 0)
-        shift = jnp.where(self.lenient, indefiniteness(model, point.fixed, scaling.magnitude), 0)
-        shift += _BOUND_NOISE_SHIFT * noise / scaling.magnitude
+        shift = _BOUND_NOISE_SHIFT * noise / scaling.magnitude
+        if self.lenient is not False:
+            forgiven = indefiniteness(model, point.fixed, scaling.magnitude)
+            shift += jnp.where(self.lenient, forgiven, 0)
         model = model._replace(noise=model.noise + noise)
         return Iterate(point, model, scaling, x_margin, c_margin, shift)
 

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._model.program import Program
 from .._numerics.vectors import positive_or
+from .._runtime.compile import compiled
 from .quadratic import constraint_jacobian
 
 # A start below this is the round-off of an earlier solve, and says nothing about units.
@@ -16,6 +17,8 @@ _NEGLIGIBLE_START = 1e-13
 # A box wider than this many times the start may only stand for "no bound".
 _WIDEST_BOX = 100
 _MANY_KINKS = 4
+_DIVERGED = 1e13  # times a variable's typical size
+_LEAST_DIVERGED = 1e11  # as a distance, because the typical size is a guess and may be tiny
 
 
 class Point(NamedTuple):
@@ -58,6 +61,10 @@ class Box(NamedTuple):
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper)
 
+    def has_diverged(self, x: Array, start: Array) -> Array:
+        moves = jnp.abs(x - start)
+        return ~((moves < _DIVERGED * self.typical).all() | (moves < _LEAST_DIVERGED).all())
+
     def magnitude(self, x: Array) -> Array:
         """How far each variable may be expected to move from x."""
         width = positive_or(self.upper - self.lower, jnp.inf)
@@ -97,6 +104,13 @@ def make_box(program: Program) -> Box:
         moves = positive_or(program.peaks.most(moves)[program.peaks.is_first], 0)
         typical = typical.at[-count:].set(positive_or(jnp.maximum(size[-count:], moves), 1))
     return Box(lower, upper, typical)
+
+
+@compiled(light=True)
+def set_out(program: Program) -> tuple[Box, Point]:
+    """The box, and the start at `x0`."""
+    box = make_box(program)
+    return box, cold_start(program, box)
 
 
 def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:

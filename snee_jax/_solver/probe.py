@@ -10,8 +10,9 @@ from .._model.program import Program
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest
-from .convexity import SMALL
+from .._runtime.control import when
 from .point import Box, Point
+from .starts import SMALL
 
 if TYPE_CHECKING:
     from .newton import NewtonState
@@ -21,11 +22,40 @@ _NOISE = 100  # times round-off: the least gain that a probe believes
 _PENALTY = 2  # times a multiplier; above 1 the penalty is exact
 
 
-def along_degenerate(
+def for_lower_point(
+    program: Program,
+    box: Box,
+    weights: Array,
+    point: Point,
+    state: "NewtonState",
+    origin: Array,
+    is_early: Array,
+) -> tuple[Array, Array]:
+    """Whether there is one near where Newton's method has converged, and the lowest.
+
+    Flat directions are tried only while it `is_early`, since they may go on for ever.
+    """
+    found = (jnp.array(False), point.x)
+    if not program.convex:
+        found = when(
+            state.converged & (state.degenerate != 0).any() & is_early,
+            lambda: _along_degenerate(program, box, weights, point, state, origin),
+            found,
+        )
+    if program.rough or (program.piece is not None and not program.convex):
+        found = when(
+            state.converged & ~found[0] & (program.rough | (state.pieces > 0)),
+            lambda: _all_around(program, box, weights, point, state),
+            found,
+        )
+    return found
+
+
+def _along_degenerate(
     program: Program, box: Box, weights: Array, point: Point, state: "NewtonState", origin: Array
 ) -> tuple[Array, Array]:
     """At the origin of x³ or −x⁴, or on a plateau where the gradient has underflowed since the
-    start. Returns whether there is a lower point, and the lowest."""
+    start."""
     absent = state.degenerate == 1
     uneven = jnp.where(absent, generic_direction(point.x), state.degenerate)
     step = _STEP * box.magnitude(point.x) * uneven / largest(uneven)
@@ -38,7 +68,7 @@ def along_degenerate(
     return _best(trials, jnp.where(allowed, gain, 0), weights, point, state)
 
 
-def all_around(
+def _all_around(
     program: Program, box: Box, weights: Array, point: Point, state: "NewtonState"
 ) -> tuple[Array, Array]:
     """At a jump, or a kink that is concave or that the solver does not follow."""

@@ -5,7 +5,7 @@ units of variables, objectives and constraints drop out.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +47,10 @@ class Model(NamedTuple):
         return self.rows[len(self.gradients) :]
 
 
-def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
+def linearize(
+    program: Program, weights: Array, x: Array, y: Array, constant: Model | None = None
+) -> Model:
+    """`constant` is a model of the same quadratic program, whose matrices hold everywhere."""
     coefficients = jnp.concatenate([weights, y])
 
     def first_order(x: Array) -> tuple[Array, Array]:
@@ -58,7 +61,10 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
     normals: Matrix
     hessian: Matrix | None = None
     q, sparsity = program.q, program.sparsity
-    if program.matrix_free:
+    if constant is not None:
+        rows, gradients = program(x), value_and_jacobian(program.objectives, x)[1]
+        normals, hessian = constant.normals, constant.hessian
+    elif program.matrix_free:
         rows, gradients = value_and_jacobian(program, x)
         _, hvp = jax.linearize(lambda x: first_order(x)[1], x)
         normals = Dense(gradients[:0])
@@ -80,8 +86,8 @@ def linearize(program: Program, weights: Array, x: Array, y: Array) -> Model:
     gradient, size = dot(weights, gradients), dot(weights, jnp.abs(gradients))
     kink_weights = None
     if program.kinks.size:
-        kink_weights = program.weigh(x, coefficients)[1]
-        padded = jnp.pad(jnp.abs(kink_weights), (program.constraints, 0))
+        kink_weights = constant.kink_weights if constant else program.weigh(x, coefficients)[1]
+        padded = jnp.pad(jnp.abs(cast(Array, kink_weights)), (program.constraints, 0))
         size += abs(normals).scaled(padded).sum(0)
     own = size
     if program.m:

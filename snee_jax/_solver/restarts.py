@@ -1,20 +1,23 @@
 """The best minimum from several starts, and whether they disagreed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import Program
+from .._model.traced import Kind
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .._results import Status
-from .._runtime.compile import compiled
-from .._runtime.control import loop, select
-from .minimize import blank, minimize
-from .minimum import EXACT, Effort, Minimum
+from .._runtime.compile import compiled, is_eager
+from .._runtime.control import loop, select, varies_like
+from .._runtime.trees import as_array
+from .minimize import minimize
+from .minimum import EXACT, Effort, Minimum, blank
 from .point import Box, Point
 from .starts import spread_start
 from .stock import Stock
@@ -48,9 +51,9 @@ def replaces(box: Box, weights: Array, new: Minimum, old: Minimum) -> Array:
     return rescues | beats(box, weights, new, old)
 
 
-def no_best(program: Program, box: Box, start: Point) -> Best:
-    nothing, no = blank(program, box, start), jnp.array(False)
-    return Best(nothing, no, no, jnp.array(0), nothing.f - jnp.inf)
+def only(minimum: Minimum) -> Best:
+    no, success = jnp.array(False), minimum.success
+    return Best(minimum, no, no, success.astype(jnp.int32), jnp.where(success, minimum.f, -jnp.inf))
 
 
 def merge(box: Box, weights: Array, best: Best, new: Minimum) -> Best:
@@ -66,45 +69,54 @@ def merge(box: Box, weights: Array, best: Best, new: Minimum) -> Best:
     )
 
 
-def best_minimum(
-    program: Program,
-    box: Box,
-    weights: Array,
-    first: Point,
-    restarts: Array | int = 0,
-    stock: Stock | None = None,
-    needed: Array | bool = True,
-    skip: Array | int = 0,
-    effort: Effort = EXACT,
-) -> Best:
-    """Ties, and the status of a failure, go to `first`. `skip` spread starts are left out."""
-    # Eager calls share the compiled solver only if they agree on every type.
-    program = program.replace(limits=program.limits[:0], limited=())
-    counts, flags = jnp.array([restarts, skip], int), jnp.array([needed, *effort], bool)
-    inputs = (program, box, weights, first)
-    program, box, weights, first = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), inputs)
-    return shared_solver(program, box, weights, first, counts, flags, stock)
+class Task(NamedTuple):
+    """Ties, and the status of a failure, go to `start`."""
+
+    weights: Array
+    start: Point
+    restarts: Any = 0
+    needed: Any = True
+    skip: Any = 0  # this many of the spread starts are left out
+    effort: Effort = EXACT
+
+    def typed(self) -> "Task":
+        """With the same types whoever asks, so that all share one compiled solver."""
+        counts = {name: _cast(getattr(self, name), np.int32) for name in ("restarts", "skip")}
+        needed, *effort = (_cast(flag, np.bool_) for flag in (self.needed, *self.effort))
+        return self._replace(**counts, needed=needed, effort=Effort(*effort))
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    return value if getattr(value, "dtype", None) == dtype else as_array(value, dtype)
+
+
+def best_minimum(program: Program, box: Box, task: Task, stock: Stock | None = None) -> Best:
+    program = program.replace(limits=np.zeros(0, program.dtype), limited=())
+    best = _best_minimum(program, box, task := task.typed(), stock)
+    # The general method can rescue a badly scaled quadratic program. Only an eager call can afford
+    # it, since there it is compiled only if it is needed.
+    can_retry = program.quadratic and is_eager() and np.asarray(task.needed)
+    if can_retry and np.asarray(best.minimum.status) == Status.NOT_CONVERGED:
+        return _best_minimum(program.replace(kind=Kind.CONVEX), box, task, stock)
+    return best
 
 
 @compiled("stock")
-def shared_solver(
-    program: Program,
-    box: Box,
-    weights: Array,
-    first: Point,
-    counts: Array,
-    flags: Array,
-    stock: Stock | None,
-) -> Best:
-    (restarts, skip), (needed, hasty, _, tangent) = counts, flags
+def _best_minimum(program: Program, box: Box, task: Task, stock: Stock | None) -> Best:
+    program, box, task = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, task))
+    weights, first, restarts, needed, skip, effort = task
+    effort = effort._replace(rough=False)
+    if program.convex:
+        return only(minimize(program, box, weights, first, stock, needed, effort))
 
     def attempt(carry: tuple[Array, Best]) -> tuple[Array, Best]:
         index, best = carry
         start = select(index < 0, first, spread_start(program, box, skip + index))
-        effort = Effort(hasty=hasty | (index >= 0), tangent=tangent)
-        new = minimize(program, box, weights, start, stock, needed & (index < restarts), effort)
+        own = effort._replace(may_give_up=effort.may_give_up | (index >= 0))
+        new = minimize(program, box, weights, start, stock, needed & (index < restarts), own)
         best = merge(box, weights, best, new)
         return index + 1, best._replace(minimum=select(index < 0, new, best.minimum))
 
-    start = (jnp.array(-1), no_best(program, box, first))
+    start = (jnp.int32(-1), only(blank(program, first)))
+    needed &= varies_like((program, task))
     return loop(lambda carry: needed & (carry[0] < restarts), attempt, start, needed)[1]

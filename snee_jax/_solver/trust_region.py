@@ -18,7 +18,7 @@ from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
 from .._results import Status
-from .._runtime.watch import tick
+from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .convergence import decrement_goal, total_scale
 from .point import Box

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import snee_jax as snee
 from snee_jax._api import assess
-from snee_jax._runtime import compile, disk, stages
+from snee_jax._runtime import compile, disk
 
 
 def problem(centre, power=2):
@@ -21,12 +21,12 @@ def folder(tmp_path, monkeypatch):
     return snee.enable_cache(tmp_path / "programs")
 
 
-def test_eager_calls_share_a_solver_and_agree_with_jit():
-    before = set(stages._shared)
+def test_eager_calls_share_a_solver_and_agree_with_jit(compilations):
     scaled = snee.normalize(problem(2.0, 6))
     knee = snee.find_knee(scaled)
     snee.solve(scaled, [1, 2]), snee.sensitivity(scaled, [1, 2]), snee.pareto_front(scaled)
-    assert len(set(stages._shared) - before) == 1
+    assert compilations.count("jit(_best_minimum)") == 1
+    assert not {"jit(_in_lanes)", "jit(multistart)"} & set(compilations)
     assert_allclose(knee.f, jax.jit(snee.find_knee)(scaled).f, rtol=1e-13)
 
 

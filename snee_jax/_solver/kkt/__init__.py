@@ -1,7 +1,6 @@
 """The solvers' linear systems, by dense, sparse or matrix-free linear algebra."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,23 +11,36 @@ from ..._numerics.vectors import largest, positive_or
 from ..point import Point
 from ..quadratic import Model, Scaling
 from . import dense, matrix_free, sparse
-from .system import BarrierSolve, Response, System
+from .system import BarrierSolve, Factor, Response, System
 
-__all__ = ["BarrierSolve", "Response", "barrier_solver", "kkt_solver"]
+__all__ = ["KKT", "BarrierSolve", "Response", "barrier_solver", "definite_solver", "factorize_kkt"]
 
 # A curvature is plainly real if the gradient's terms are within this factor of it.
 _REAL_CURVATURE = 10
 
 
-def kkt_solver(
-    model: Model, scaling: Scaling, point: Point, shift: Array, watch: Array | None = None
-) -> Callable[..., Response]:
-    """Returns solve(r, c), with H dx + Aᵀ dy = −r and A dx = −c over the active rows of A.
+class KKT(NamedTuple):
+    """The equations H dx + Aᵀ dy = −r and A dx = −c over the active rows of A, ready to solve."""
 
-    Fixed variables and inactive multipliers do not move. `shift` adds to H's diagonal. A trace of
-    regularisation lets directions without curvature stay where they are. An iterative solver takes
-    a third argument, each column's tolerance.
-    """
+    factor: Factor  # of the scaled equations
+    length: Array
+    unit: Array
+    inverse_norms: Array
+
+    def solve(self, r: Array, c: Array, tolerances: Any = None) -> Response:
+        """Only an iterative solver reads `tolerances`, which has one for each column."""
+        factor, length, unit, inverse_norms = self
+        r, c = Dense(r).scaled(length / unit).entries, Dense(c).scaled(inverse_norms).entries
+        tolerances = precision(r.dtype).tight if tolerances is None else tolerances
+        dx, dy, flat, ok = factor.solve(r, c, tolerances)
+        return Response(length[:, None] * dx, (unit * inverse_norms)[:, None] * dy, flat, ok)
+
+
+def factorize_kkt(
+    model: Model, scaling: Scaling, point: Point, shift: Array, watch: Array | None = None
+) -> KKT:
+    """Fixed variables and inactive multipliers do not move. `shift` adds to H's diagonal. A trace
+    of regularisation lets directions without curvature stay where they are."""
     tolerance, length = precision(shift.dtype), jnp.where(point.fixed, 0, scaling.length)
     diagonal = jnp.where(point.fixed, 0, scaling.diagonal * length * length)
     unit = positive_or(largest(diagonal), 1)
@@ -49,22 +61,17 @@ def kkt_solver(
     system = System(
         regularization, normals, point, firmness * norms, model.kink_weights is not None
     )
+    factor: Factor
     if model.hessian is None:
-        solver = matrix_free.kkt_solver(
+        factor = matrix_free.Products(
             lambda v: jnp.where(point.fixed, 0, length / unit * model.hvp(length * v)),
-            system,
+            regularization,
             watch,
         )
     else:
         hessian = model.hessian.scaled(length / unit, length)
-        solver = (sparse if isinstance(hessian, Sparse) else dense).kkt_solver(hessian, system)
-
-    def solve(r: Array, c: Array, tolerances: Any = tolerance.tight) -> Response:
-        r, c = Dense(r).scaled(length / unit).entries, Dense(c).scaled(inverse_norms).entries
-        dx, dy, flat, ok = solver(r, c, tolerances)
-        return Response(length[:, None] * dx, (unit * inverse_norms)[:, None] * dy, flat, ok)
-
-    return solve
+        factor = _backend(hessian).factorize_kkt(hessian, system)
+    return KKT(factor, length, unit, inverse_norms)
 
 
 def barrier_solver(
@@ -74,7 +81,18 @@ def barrier_solver(
 
     The solution (dx, y) has (H + D + shift) dx + Aᵀ y = −r and y = W (A dx + t).
     """
-    backend = sparse if isinstance(hessian, Sparse) else dense
     # One variable's steep negative curvature, as of √x near 0, should not hold back the others.
     shares = (-hessian.diagonal() - diagonal).clip(min=1)
+    backend = _backend(hessian)
     return backend.barrier_solver(hessian, diagonal, shares, normals, row_weights, last_shift)
+
+
+def definite_solver(
+    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+) -> BarrierSolve:
+    """The same for a convex problem, which needs no shift."""
+    return _backend(hessian).definite_solver(hessian, diagonal, normals, row_weights)
+
+
+def _backend(hessian: Matrix) -> Any:
+    return sparse if isinstance(hessian, Sparse) else dense

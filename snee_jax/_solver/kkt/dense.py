@@ -5,7 +5,7 @@ projector onto the null space of the active constraints, P H P + (I − P) is po
 exactly when the second-order condition holds. Dependent constraints are left out.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,73 +15,93 @@ from ..._numerics.matrices import Matrix
 from ..._numerics.precision import precision
 from ..._numerics.vectors import largest, positive_or
 from ..._runtime.control import when
-from .system import BarrierSolve, Response, Solve, System, is_flat
+from .system import BarrierSolve, Factor, Response, System, is_flat
 
 # Among dependent rows, those just added come first, and then those held most firmly.
 _NEW_ROW_PRIORITY, _LEAST_PRIORITY = 10, 1e-2
 _LARGE_BASIS = 128  # rows: worth a branch that skips the projections when all are zero
 
 
-def kkt_solver(matrix: Matrix, system: System) -> Solve:
+class _Unconstrained(NamedTuple):
+    factor: Array
+    regularization: Array
+
+    def solve(self, r: Array, c: Array, _: Any) -> Response:
+        u = solve_factored(self.factor, -r)
+        refinement = solve_factored(self.factor, self.regularization * u)
+        return Response(u + refinement, c, is_flat(u, refinement), is_definite(self.factor))
+
+
+class _Singletons(NamedTuple):
+    """The variables that a row holds on its own, as |x| does."""
+
+    pinned: Array
+    owner: Array  # that row
+    inverse: Array  # of its entry
+
+
+class _NullSpace(NamedTuple):
+    factor: Array
+    regularization: Array
+    hessian: Array
+    rows: Array
+    basis: Array  # of the rows, which `mix` turns into it
+    mix: Array
+    singletons: _Singletons | None
+
+    def project(self, columns: Array) -> Array:
+        if self.singletons is not None:
+            columns = jnp.where(self.singletons.pinned[:, None], 0, columns)
+        return columns - dot(self.basis.T, dot(self.basis, columns))
+
+    def solve(self, r: Array, c: Array, _: Any) -> Response:
+        factor, regularization, hessian, rows, basis, mix, alone = self
+        normal = jnp.zeros_like(r)
+        if alone is not None:
+            normal = -c[alone.owner] * alone.inverse
+            c += dot(rows, normal)
+        normal -= dot(basis.T, dot(mix, c))
+        u = solve_factored(factor, -self.project(r + dot(hessian, normal)))
+        refinement = solve_factored(factor, self.project(regularization * u))
+        total = normal + self.project(u + refinement)
+        residual = r + dot(hessian, total)
+        dy = -dot(mix.T, dot(basis, residual))
+        if alone is not None:
+            dy = dy.at[alone.owner].add(-(residual + dot(rows.T, dy)) * alone.inverse)
+        return Response(total, dy, is_flat(u, refinement), is_definite(factor))
+
+
+def factorize_kkt(matrix: Matrix, system: System) -> Factor:
     hessian, regularization = matrix.entries, system.regularization[:, None]
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
     regularized, firmness = hessian + regularization * identity, system.firmness
-
     if not firmness.size:
-        factor = factorize(regularized)
-
-        def solve_free(r: Array, c: Array, _: Any) -> Response:
-            u = solve_factored(factor, -r)
-            refinement = solve_factored(factor, regularization * u)
-            return Response(u + refinement, c, is_flat(u, refinement), is_definite(factor))
-
-        return solve_free
+        return _Unconstrained(factorize(regularized), regularization)
 
     priority = _LEAST_PRIORITY + firmness / positive_or(largest(firmness), 1)
     priority = jnp.where(firmness == 0, _NEW_ROW_PRIORITY, priority)
-    rows, has_kinks = system.normals.entries, system.has_kinks
-    none: Any = (False, None, None)
-    pinned, owner, inverse = _singletons(rows, priority) if has_kinks else none
+    rows = system.normals.entries
+    alone = _singletons(rows, priority) if system.has_kinks else None
+    pinned: Any = False if alone is None else alone.pinned
     basis, mix = row_basis(jnp.where(pinned, 0, rows), priority)
-
-    def project(columns: Array) -> Array:
-        columns = jnp.where(jnp.reshape(pinned, (-1, 1)), 0, columns)
-        return columns - dot(basis.T, dot(basis, columns))
+    space = _NullSpace(regularized, regularization, hessian, rows, basis, mix, alone)
 
     def reduce() -> Array:
         across = dot(basis.T, basis) * (1 + precision(hessian.dtype).flat * identity)
-        return project(project(regularized).T) + across + pinned * identity
+        return space.project(space.project(regularized).T) + across + pinned * identity
 
-    if has_kinks and len(basis) > _LARGE_BASIS:
+    if alone is not None and len(basis) > _LARGE_BASIS:
         plain = jnp.where(pinned | pinned[:, None], identity, regularized)
-        factor = factorize(when(basis[0].any(), reduce, plain))
-    else:
-        factor = factorize(reduce())
-
-    def solve(r: Array, c: Array, _: Any) -> Response:
-        normal = jnp.zeros_like(r)
-        if has_kinks:
-            normal = -c[owner] * inverse
-            c += dot(rows, normal)
-        normal -= dot(basis.T, dot(mix, c))
-        u = solve_factored(factor, -project(r + dot(hessian, normal)))
-        refinement = solve_factored(factor, project(regularization * u))
-        total = normal + project(u + refinement)
-        residual = r + dot(hessian, total)
-        dy = -dot(mix.T, dot(basis, residual))
-        if has_kinks:
-            dy = dy.at[owner].add(-(residual + dot(rows.T, dy)) * inverse)
-        return Response(total, dy, is_flat(u, refinement), is_definite(factor))
-
-    return solve
+        return space._replace(factor=factorize(when(basis[0].any(), reduce, plain)))
+    return space._replace(factor=factorize(reduce()))
 
 
-def _singletons(rows: Array, priority: Array) -> tuple[Any, Any, Any]:
-    """The variables that a row holds on its own, as |x| does; that row; and 1 / its entry."""
+def _singletons(rows: Array, priority: Array) -> _Singletons:
     alone = ((rows != 0).sum(1) == 1)[:, None] & (jnp.abs(rows) > precision(rows.dtype).rank)
     strength = jnp.where(alone, jnp.abs(rows) * priority[:, None], 0)
     pinned, owner = strength.max(0) > 0, strength.argmax(0)
-    return pinned, owner, jnp.where(pinned, 1 / rows[owner, jnp.arange(owner.size)], 0)[:, None]
+    inverse = jnp.where(pinned, 1 / rows[owner, jnp.arange(owner.size)], 0)
+    return _Singletons(pinned, owner, inverse[:, None])
 
 
 def barrier_solver(
@@ -92,8 +112,7 @@ def barrier_solver(
     row_weights: Array,
     last_shift: Array,
 ) -> tuple[BarrierSolve, Array]:
-    rows = normals.entries
-    matrix = hessian.entries + dot(rows.T * row_weights, rows) + jnp.diag(diagonal)
+    matrix = _condensed(hessian, diagonal, normals, row_weights)
     enough = jnp.where(jnp.isfinite(matrix).all(), len(matrix) * largest(matrix) + 1, 0)
     factor, shift = least_shift(
         lambda shift: factorize(matrix + jnp.diag(shift * shares)),
@@ -101,9 +120,25 @@ def barrier_solver(
         enough,
         last_shift,
     )
+    return _condensed_solve(factor, normals, row_weights), shift
 
+
+def definite_solver(
+    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+) -> BarrierSolve:
+    matrix = _condensed(hessian, diagonal, normals, row_weights)
+    margin = precision(matrix.dtype).roundoff * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return _condensed_solve(factorize(matrix * (1 + margin)), normals, row_weights)
+
+
+def _condensed(hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array) -> Array:
+    rows, identity = normals.entries, jnp.eye(diagonal.size, dtype=bool)
+    return hessian.entries + dot(rows.T * row_weights, rows) + jnp.where(identity, diagonal, 0)
+
+
+def _condensed_solve(factor: Array, normals: Matrix, row_weights: Array) -> BarrierSolve:
     def solve(r: Array, target: Array) -> tuple[Array, Array]:
-        dx = -solve_factored(factor, r + dot(row_weights * target, rows))
-        return dx, row_weights * (dot(rows, dx) + target)
+        dx = -solve_factored(factor, r + normals.transposed_times(row_weights * target))
+        return dx, row_weights * (normals.times(dx) + target)
 
-    return solve, shift
+    return solve

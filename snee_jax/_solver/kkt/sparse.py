@@ -5,7 +5,7 @@ the constraints (Nocedal and Wright, theorem 16.3). A trace on the constraints' 
 regular when they are dependent.
 """
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,34 +16,37 @@ from ..._numerics.matrices import Matrix, Sparse
 from ..._numerics.precision import precision
 from ..._numerics.vectors import largest
 from ..._runtime.control import when
-from .system import BarrierSolve, Response, Solve, System, is_flat
+from .system import BarrierSolve, Factor, Response, System, is_flat
 
 _DEPENDENCE = 100  # times eps: the trace on the constraints' diagonal
 _SUSPECT = 1e3  # a regularisation that bears this many times its size of the load may hide a flat
 _BARRIER_TOLERANCE = 1e-7
 
 
-def kkt_solver(hessian: Matrix, system: System) -> Solve:
-    point, regularization = system.point, system.regularization
-    tolerance, n = precision(regularization.dtype), regularization.size
-    diagonal = jnp.concatenate(
-        [
-            jnp.where(point.fixed, 1, regularization),
-            jnp.where(point.active, -_DEPENDENCE * tolerance.eps, -1),
-        ]
-    )
-    matrix = _assemble(hessian, system.normals, diagonal)
+class _Assembled(NamedTuple):
+    """The host keeps its factors."""
 
-    def solve(r: Array, c: Array, _: Any) -> Response:
+    matrix: ldl.Symmetric
+    regularization: Array
+
+    def solve(self, r: Array, c: Array, _: Any) -> Response:
+        matrix, tolerance, n = self.matrix, precision(r.dtype), len(r)
         first, ok = ldl.solve(matrix, n, -jnp.concatenate([r, c]), tolerance.tight, strict=True)
-        load = regularization[:, None] * first[:n]
+        load = self.regularization[:, None] * first[:n]
         suspect = largest(load, 0) > _SUSPECT * tolerance.flat * largest(r, 0)
         load = jnp.pad(jnp.where(suspect, load, 0), ((0, len(c)), (0, 0)))
         refinement, _ = ldl.solve(matrix, n, load, tolerance.loose, strict=True)
         dx, dy = jnp.split(first + refinement, [n])
         return Response(dx, dy, is_flat(first[:n], refinement[:n]), ok)
 
-    return solve
+
+def factorize_kkt(hessian: Matrix, system: System) -> Factor:
+    point, regularization = system.point, system.regularization
+    trace = _DEPENDENCE * precision(regularization.dtype).eps
+    diagonal = jnp.concatenate(
+        [jnp.where(point.fixed, 1, regularization), jnp.where(point.active, -trace, -1)]
+    )
+    return _Assembled(_assemble(hessian, system.normals, diagonal), regularization)
 
 
 def barrier_solver(
@@ -77,6 +80,19 @@ def barrier_solver(
         return solution[:n], solution[n:]
 
     return solve, shift
+
+
+def definite_solver(
+    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+) -> BarrierSolve:
+    matrix = _assemble(hessian, normals, jnp.concatenate([diagonal, -1 / row_weights]))
+
+    def solve(r: Array, target: Array) -> tuple[Array, Array]:
+        rhs = -jnp.concatenate([r, target])[:, None]
+        solution = ldl.solve(matrix, r.size, rhs, _BARRIER_TOLERANCE, strict=True)[0][:, 0]
+        return solution[: r.size], solution[r.size :]
+
+    return solve
 
 
 def _assemble(hessian: Matrix, normals: Matrix, diagonal: Array) -> ldl.Symmetric:

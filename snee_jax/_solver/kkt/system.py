@@ -1,7 +1,7 @@
 """What the backends take and give. Their matrices are scaled to entries of about 1."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -30,7 +30,10 @@ class Response(NamedTuple):
     ok: Array  # the reduced Hessian is semidefinite, and the solve converged
 
 
-Solve = Callable[[Array, Array, Any], Response]
+class Factor(Protocol):
+    def solve(self, r: Array, c: Array, tolerances: Any, /) -> Response: ...
+
+
 BarrierSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 

@@ -1,4 +1,6 @@
-"""How many starts a search takes, and where it screens for them."""
+"""The weights that a search looks at first, and how many lanes it has."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,26 @@ from .._model.program import Program
 from .._numerics import simplex
 from .._runtime.trees import repeat
 from .._solver import Point
-from .screen import Screen, to_position
+
+LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a point
+
+
+class Grid(NamedTuple):
+    positions: Array | np.ndarray  # rows on the unit simplex
+    eligible: Array | np.ndarray  # a descent may start from this row
+    neighbours: np.ndarray  # of each row; a row that beats them all starts first
+    seeds: Point | None = None  # a start in x for each row, instead of the previous solution
+
+
+def to_weights(position: Array, floor: Array) -> Array:
+    return floor + (1 - position.shape[-1] * floor) * position
+
+
+def to_position(weights: Array, floor: Array) -> Array:
+    """The inverse of `to_weights`, for rows of any sum and with entries below the floor."""
+    above = (weights / weights.sum(1, keepdims=True) - floor).clip(min=0)
+    total = above.sum(1, keepdims=True)
+    return jnp.where(total > 0, above / total, 1 / weights.shape[1])
 
 
 def default_width(program: Program, every_knee: bool) -> int:
@@ -31,7 +52,7 @@ def _finer(program: Program) -> int:
     return 2 if program.piece is not None and program.q == 3 else 1
 
 
-def default_screen(program: Program, width: int) -> Screen:
+def default_grid(program: Program, width: int, one_pass: bool) -> Grid:
     q, walled = program.q, _is_walled(program)
     # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
@@ -41,9 +62,9 @@ def default_screen(program: Program, width: int) -> Screen:
         points = 24 if program.matrix_free else 96
     on_edges = points // 2 if walled and q > 3 else 0
     rows = simplex.screen(q, max(points, 2 * width), on_edges)
-    rows = off_edges(program, rows)
+    rows = off_edges(program, rows[:: -(-len(rows) // width)] if one_pass else rows)
     neighbours = simplex.nearest_neighbours(rows, 2 * q)
-    return Screen(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours, optional=True)
+    return Grid(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours)
 
 
 def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
@@ -52,34 +73,34 @@ def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
     return rows if program.dense and not program.noisy else 0.99 * rows + 0.01 / program.q
 
 
-def given_screen(program: Program, starts: Array, floor: Array) -> Screen:
+def given_grid(program: Program, starts: Array, floor: Array) -> Grid:
     """The user's starts, and the vertices, which show the objectives' ranges."""
     count, q = starts.shape
     rows = jnp.concatenate(
         [to_position(starts, floor), off_edges(program, np.eye(q)).astype(starts.dtype)]
     )
     alone = np.arange(count + q)[:, None]
-    return Screen(rows, alone[:, 0] < count, alone)
+    return Grid(rows, alone[:, 0] < count, alone)
 
 
-def with_rows(screen: Screen, positions: Array) -> Screen:
-    count, columns = screen.neighbours.shape
+def with_rows(grid: Grid, positions: Array) -> Grid:
+    count, columns = grid.neighbours.shape
     alone = np.tile(count + np.arange(len(positions))[:, None], columns)
-    return Screen(
-        jnp.concatenate([screen.positions, positions]),
-        jnp.concatenate([screen.eligible, np.ones(len(positions), bool)]),
-        np.concatenate([screen.neighbours, alone]),
+    return Grid(
+        jnp.concatenate([grid.positions, positions]),
+        jnp.concatenate([grid.eligible, np.ones(len(positions), bool)]),
+        np.concatenate([grid.neighbours, alone]),
     )
 
 
-def with_seeds(screen: Screen, start: Point, seeded: Screen) -> Screen:
+def with_seeds(grid: Grid, start: Point, seeded: Grid) -> Grid:
     """Adds rows that have their own start in x, and so may lie on other bulges of the front."""
-    count = len(screen.positions)
-    columns = max(screen.neighbours.shape[1], seeded.neighbours.shape[1])
-    tables = (screen.neighbours, count + seeded.neighbours)
-    return Screen(
-        jnp.concatenate([screen.positions, seeded.positions]),
-        jnp.concatenate([screen.eligible, seeded.eligible]),
+    count = len(grid.positions)
+    columns = max(grid.neighbours.shape[1], seeded.neighbours.shape[1])
+    tables = (grid.neighbours, count + seeded.neighbours)
+    return Grid(
+        jnp.concatenate([grid.positions, seeded.positions]),
+        jnp.concatenate([grid.eligible, seeded.eligible]),
         np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
         jax.tree.map(lambda *parts: jnp.concatenate(parts), repeat(start, count), seeded.seeds),
     )

@@ -1,4 +1,4 @@
-"""Local descent of the MCF from one start.
+"""One lane: local descent of the MCF from one start.
 
 log MCF = max(logs) − min(logs) is a minimax problem, so each step solves a quadratic program with
 the linearised logs and a BFGS model of their curvature. A step that fails at a wall makes that
@@ -19,8 +19,23 @@ from .._solver import Minimum
 from .landscape import Landscape
 from .pivoting import complementary
 
-_FIRST_RADIUS = 0.15
-_PEEK = 3e-4
+# The values are our own, and `benchmarks/random_search.py` measures them against DIRECT.
+# The trust region follows Nocedal and Wright's algorithm 4.1, in which a step is judged by the
+# ratio of its gain to the predicted one. Radii are distances in weights.
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.15, 0.5  # about two cells of the screen; half of the simplex
+_ACCEPTED, _GOOD = 1e-2, 0.3  # ratios: their η, and the least that widens the region
+_GROW, _HOLD, _SHRINK = 2.5, 0.7, 0.25  # times the last step, if it was good, accepted, or neither
+# A failed step is first tried again with the error that it showed: their second-order correction
+# (section 15.6). A wall is curved, so it is taken to lie this many times as far in as it seemed.
+_WALL_CAUTION = 1.5
+_TOGETHER = 1.5  # walls that a step met within this factor of the first are all held
+_FREE_WALL = 1e3  # the margin of a wall that is not held: far outside the simplex
+# In log MCF. A lane this far behind the leader cannot win, and stops at steps of the second size.
+_BEHIND, _COARSE_STEP = 1e-2, 1e-3
+_CROSSING = 3e-4  # in weights: a third of the least step through a wall, to be clear of it
+# BFGS is skipped below this cosine between a step and its change of slope (their section 6.1).
+_LEAST_CURVATURE = 1e-3
+_METRIC_POWER = 0.3  # a metric below eps to minus this leaves the pivots two thirds of their digits
 
 
 class Sample(NamedTuple):
@@ -48,8 +63,8 @@ class Lane(NamedTuple):
     metric: Array  # the inverse of the curvature
     blocked: Array  # the walls that have turned a step back
     retried: Array  # the trial repeats a failed step, corrected for the curvature it revealed
-    peeking: Array  # the trial lies just beyond the wall that the lane leans on
-    peeked: Array
+    crossing: Array  # the trial lies just beyond the wall that the lane leans on
+    has_crossed: Array
     binding: Binding
 
 
@@ -65,22 +80,22 @@ def new_lane(template: Sample, position: Array, running: Array) -> Lane:
         metric=jnp.zeros((q, q), position.dtype),
         blocked=jnp.zeros(template.region.size, bool),
         retried=jnp.array(False),
-        peeking=jnp.array(False),
-        peeked=jnp.array(False),
+        crossing=jnp.array(False),
+        has_crossed=jnp.array(False),
         binding=Binding(
             jnp.zeros(3 * q + walls, position.dtype), jnp.arange(walls, dtype=jnp.int32)
         ),
     )
 
 
-def advance(lane: Lane, sample: Sample, rival: Array) -> Lane:
+def advance(lane: Lane, sample: Sample, leader: Array) -> Lane:
     """Takes in the sample at `lane.trial`, and chooses the next trial.
 
-    A lane that is clearly worse than the `rival` value stops without polishing.
+    A lane that is clearly worse than the `leader`'s value stops without polishing.
     """
     learnt, log_error, margin_error = _learn(lane, sample)
-    planned = _plan(learnt, log_error, margin_error, rival)
-    turned_back = lane.peeking & (learnt.best.value == lane.best.value)
+    planned = _plan(learnt, log_error, margin_error, leader)
+    turned_back = lane.crossing & (learnt.best.value == lane.best.value)
     return select(lane.running & ~turned_back, planned, lane._replace(running=jnp.array(False)))
 
 
@@ -96,8 +111,8 @@ def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
     first, step = old.value == jnp.inf, sample.position - old.position
     length, fall = norm(step), old.value - sample.value
     # The last steps gain less than the MCF's round-off, yet the slopes still steer them.
-    noise = jnp.where((lane.gain < 10 * tolerance.tight) & ~lane.peeking, tolerance.tight, 0)
-    accepted = first | (fall > 1e-2 * lane.gain - noise)
+    noise = jnp.where((lane.gain < 10 * tolerance.tight) & ~lane.crossing, tolerance.tight, 0)
+    accepted = first | (fall > _ACCEPTED * lane.gain - noise)
     crossed = (sample.region != old.region) & sample.minimum.success & ~first
     comparable = ~crossed.any() & (sample.value < jnp.inf) & ~first
     best = select(accepted, sample, old)
@@ -107,25 +122,33 @@ def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
     identity = jnp.eye(step.size, dtype=step.dtype) - 1 / step.size
 
     retry = ~accepted & ~lane.retried & (comparable | crossed.any())
-    radius = jnp.where(fall > 0.3 * lane.gain, jnp.maximum(lane.radius, 2.5 * length), 0.7 * length)
-    radius = jnp.where(accepted, radius, jnp.where(retry, length, 0.25 * length))
+    radius = jnp.where(
+        fall > _GOOD * lane.gain, jnp.maximum(lane.radius, _GROW * length), _HOLD * length
+    )
+    radius = jnp.where(accepted, radius, jnp.where(retry, length, _SHRINK * length))
     learnt = lane._replace(
         best=best,
-        radius=jnp.where(first | lane.peeking, _FIRST_RADIUS, jnp.minimum(radius, 0.5)),
+        radius=jnp.where(
+            first | lane.crossing, _FIRST_RADIUS, jnp.minimum(radius, _LARGEST_RADIUS)
+        ),
         metric=jnp.where(first, 2 * identity / steep**2, metric),
         blocked=jnp.where(
             accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed)
         ),
         retried=retry,
-        peeked=lane.peeked & ~(accepted & crossed.any()),
+        has_crossed=lane.has_crossed & ~(accepted & crossed.any()),
     )
     here, there = old.landscape, sample.landscape
     log_error = jnp.where(retry & comparable, there.logs - here.logs - dot(here.slopes, step), 0)
     overshoot = here.margins + dot(here.normals, step) + jnp.abs(there.margins)
-    return learnt, log_error, jnp.where(retry & crossed, jnp.clip(1.5 * overshoot, 0, length), 0)
+    return (
+        learnt,
+        log_error,
+        jnp.where(retry & crossed, jnp.clip(_WALL_CAUTION * overshoot, 0, length), 0),
+    )
 
 
-def _plan(lane: Lane, log_error: Array, margin_error: Array, rival: Array) -> Lane:
+def _plan(lane: Lane, log_error: Array, margin_error: Array, leader: Array) -> Lane:
     best, around, q = lane.best, lane.best.landscape, lane.trial.size
     tolerance, steep = precision(best.value.dtype), steepness(lane.best.landscape)
     # A knee stays this far from a wall, so that a new solve lands on the same side.
@@ -144,33 +167,33 @@ def _plan(lane: Lane, log_error: Array, margin_error: Array, rival: Array) -> La
     move = direction * jnp.minimum(1, lane.radius / positive_or(proposed, 1))
     logs = around.logs + log_error + dot(around.slopes, move)
     gain = (best.value - (logs.max() - logs.min())).clip(min=0)
-    shortest = jnp.where(best.value > rival + 1e-2, 1e-3, 3 * tolerance.tight)
+    shortest = jnp.where(best.value > leader + _BEHIND, _COARSE_STEP, 3 * tolerance.tight)
     moving = (norm(move) * steep > shortest) & jnp.isfinite(gain)
 
     # Before it rests on a wall, a lane looks once at the other side.
     leaning = binding.multipliers[3 * q :]
-    peek = ~moving & ~lane.peeked & (largest(leaning) > 0)
+    crosses = ~moving & ~lane.has_crossed & (largest(leaning) > 0)
     through = -dot(leaning, around.normals[binding.walls])
-    move = jnp.where(peek, through * 3 * shortest.clip(min=_PEEK) / norm(through), move)
+    move = jnp.where(crosses, through * 3 * shortest.clip(min=_CROSSING) / norm(through), move)
 
     trial = best.position + move
     trial = jnp.where(trial * steep > tolerance.flat, trial, 0)
     return lane._replace(
-        running=(moving | peek) & (best.value < jnp.inf),
+        running=(moving | crosses) & (best.value < jnp.inf),
         trial=trial / trial.sum(),
-        gain=jnp.where(peek, 0, gain),
+        gain=jnp.where(crosses, 0, gain),
         proposed=proposed,
-        peeking=peek,
-        peeked=lane.peeked | peek,
+        crossing=crosses,
+        has_crossed=lane.has_crossed | crosses,
         binding=binding,
     )
 
 
 def _first_wall(old: Sample, step: Array, crossed: Array) -> Array:
     """Of the walls that a step crossed, those that it met first."""
-    approach = -dot(old.landscape.normals, step)
-    reached = positive_or(old.landscape.margins.clip(min=1e-30) / approach, 1e30)
-    return crossed & (reached <= 1.5 * jnp.min(reached, where=crossed, initial=jnp.inf))
+    approach, tiny = -dot(old.landscape.normals, step), precision(step.dtype).tiny ** 0.5
+    reached = positive_or(old.landscape.margins.clip(min=tiny) / approach, 1 / tiny)
+    return crossed & (reached <= _TOGETHER * jnp.min(reached, where=crossed, initial=jnp.inf))
 
 
 def _rows(landscape: Landscape, walls: Array) -> Array:
@@ -200,7 +223,7 @@ def _quadratic_step(
     rows = _rows(landscape._replace(slopes=landscape.slopes - common), walls)
     group = jnp.arange(len(rows)) // q
     same_end = (group < 2) & (group == group[:, None])
-    margins = jnp.where(blocked[walls], landscape.margins[walls], 1e3)
+    margins = jnp.where(blocked[walls], landscape.margins[walls], _FREE_WALL)
     offset = jnp.concatenate([logs.max() - logs - 1, logs - logs.min() - 1, position, margins])
     weighted = dot(rows, metric)
     multipliers = complementary(dot(weighted, rows.T) + same_end, offset)
@@ -213,9 +236,9 @@ def _bfgs(lane: Lane, sample: Sample, usable: Array, steep: Array) -> Array:
     change = dot(multipliers, _rows(sample.landscape, walls) - _rows(lane.best.landscape, walls))
     curvature, image = dot(step, change), dot(metric, change)
     outer = step[:, None] * ((1 + dot(change, image) / curvature) / 2 * step - image) / curvature
-    convex = curvature > 1e-3 * norm(step) * norm(change)
+    convex = curvature > _LEAST_CURVATURE * norm(step) * norm(change)
     updated = jnp.where(convex, metric + outer + outer.T, 2 * metric)
     # Without curvature the metric would grow until the pivots lose their precision.
-    ceiling = precision(step.dtype).eps ** -0.3 / steep**2
+    ceiling = precision(step.dtype).eps ** -_METRIC_POWER / steep**2
     updated -= dot(updated, updated) / (ceiling + jnp.trace(updated))
     return jnp.where(usable & jnp.isfinite(updated).all(), updated, metric)

@@ -1,0 +1,1 @@
+"""Which problems are convex, by proof."""

@@ -1,0 +1,53 @@
+"""A compiled program, with settings that suit many tiny operations. It can be pickled."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+# On the solvers' nested loops these passes take half of the compile time, and gain nothing.
+_SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": _SLOW_PASSES,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+# XLA refuses an option that it does not know, so these are kept to the versions that have them.
+if jax.__version_info__ < (0, 11):
+    # The older CPU code generator compiles these programs in little more than half the time.
+    OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if jax.__version_info__ < (0, 13):
+    # YNNPACK is good for products, but sums along a short middle axis many times too slowly.
+    OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+# On small data, threads and long sums gain nothing, and nor do LLVM's slowest passes.
+_SMALL_DATA_PASSES = f"{_SLOW_PASSES},cpu-parallel-task-assigner,tree_reduction_rewriter"
+FOR_SMALL_DATA = OPTIONS | {
+    "xla_disable_hlo_passes": _SMALL_DATA_PASSES,
+    "xla_llvm_disable_expensive_passes": True,
+}
+# A third of the time to compile, and 1.5 to 10 times as long to run.
+UNOPTIMIZED = FOR_SMALL_DATA | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": f"{_SMALL_DATA_PASSES},while-loop-trip-count-annotator",
+}
+
+
+class Executable:
+    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+        self.compiled = lowered.compile(options)
+
+    def __call__(self, *operands: Any) -> Any:
+        return self.compiled(*operands)
+
+    def __getstate__(self) -> Any:
+        return *serialize_executable.serialize(self.compiled), "lapack" in self.compiled.as_text()
+
+    def __setstate__(self, state: Any) -> None:
+        code, inputs, outputs, calls_lapack = state
+        if calls_lapack:  # JAX links LAPACK only when it lowers a call to it, and would crash
+            with jax.core.eval_context():
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype="float32"))
+        self.compiled = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )

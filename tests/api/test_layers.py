@@ -1,0 +1,54 @@
+"""The knee in a training loop."""
+
+import re
+import subprocess
+import sys
+
+import jax
+import layers
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import snee_jax as snee
+
+
+def test_independent_batches_do_not_deadlock():
+    command = [sys.executable, layers.__file__]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert done.stdout == "5\n", done.stderr
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_training_steps_gradient_agrees_with_differences(x64):
+    def step(forecasts):
+        values, pull = jax.vjp(layers.losses, forecasts)
+        return values, pull(0 * values + 1)[0]
+
+    # Each row's loss, a step to either side of it, and a row that fails.
+    forecasts, length = layers.forecasts(6), 1e-6 if x64 else 2e-3
+    direction = np.random.default_rng(1).normal(size=(6, 31))
+    rows = [forecasts + sign * length * direction for sign in (0, 1, -1)]
+    with jax.enable_x64(x64):
+        lowered = jax.jit(step).lower(batch := np.vstack([*rows, np.full(31, np.nan)]))
+        values, gradient = map(np.asarray, lowered.compile()(batch))
+    differences = (values[6:12] - values[12:18]) / (2 * length)
+    error = 1e-6 if x64 else 3e-2
+    assert_allclose((gradient[:6] * direction).sum(1), differences, atol=error * max(differences))
+    # Every call of LAPACK takes one matrix.
+    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+
+
+def test_a_batch_of_quadratic_programs_agrees_with_single_calls():
+    forecasts = layers.forecasts(5)
+    knees = snee.find_knee_batch(layers.portfolio(), (forecasts,), normalize=True)
+    single = snee.find_knee(snee.normalize(layers.portfolio(forecasts[3])))
+    assert_allclose(knees.x[3], single.x, atol=1e-10)
+    assert ((knees.x[3] == 0) == (single.x == 0)).all() and (single.x == 0).any()
+
+    again = snee.find_knee_batch(layers.portfolio(), (forecasts,), normalize=True, starts=knees)
+    assert_allclose(again.x, knees.x, atol=1e-10)
+    with pytest.raises(ValueError, match="`starts` has 5 knees, and `args` 2 rows"):
+        snee.find_knee_batch(layers.portfolio(), (forecasts[:2],), starts=knees)
+    with pytest.raises(ValueError, match="`starts` is a batch"):
+        snee.find_knee(layers.portfolio(), starts=knees)
