@@ -18,12 +18,10 @@ from ._api.pareto_front import pareto_front
 from ._api.subfront import mcm
 from ._api.subfront import subfront as find_subfront
 from ._model.problem import Problem, describe, traced, variable_names, with_leaves
-from ._model.traced import Traced
 from ._numerics import simplex
-from ._pareto.jacobian import sensitivity_at
+from ._pareto.jacobian import mcf_along, sensitivity_at
 from ._results import Front, Knee, Solution, SubFront
-from ._runtime.chunks import walk
-from ._runtime.compile import compiled
+from ._runtime.trees import stack
 
 __all__ = ["convergence", "decision_space", "objective_space", "overview", "weight_space"]
 
@@ -175,7 +173,7 @@ def _scene(problem: Problem, knee: Any, subfront: SubFront | None, front: Front 
         if len(path) > 1:
             near = traced(with_leaves(problem, x0=knee.x))
             solutions = [sensitivity_at(near, weights, None).solution for weights in path]
-            iterates = jax.tree.map(lambda *rows: np.stack(rows), *solutions)
+            iterates = stack(solutions)
             scene["iterates"] = _layer(iterates, slice(1, None))
             scene["start"] = _layer(iterates, slice(1))
     if knee is not None and knee.success:
@@ -301,16 +299,11 @@ def _draw_weights(ax: Any, problem: Problem, scene: _Scene) -> None:
         ax.set_ylabel("weight")
 
 
-@compiled()
-def _mcf_at(problem: Traced, weights: np.ndarray) -> jax.Array:
-    return walk(lambda _, row: (None, sensitivity_at(problem, row, None).mcf), None, weights, 16)
-
-
 def _draw_ternary(ax: Any, problem: Problem, scene: _Scene) -> None:
     corners = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     n = scene["front"].x.shape[1]
-    weights = simplex.lattice(3, 90 if n <= 32 else 30 if n <= 256 else 10)
-    values = np.asarray(_mcf_at(traced(problem), weights.astype(describe(problem)[1])))
+    weights = simplex.lattice(3, 60 if n <= 32 else 30 if n <= 256 else 10)
+    values = np.asarray(mcf_along(traced(problem), weights.astype(describe(problem)[1])))
     finite = values[np.isfinite(values)]
     if finite.size:
         least = finite.min()

@@ -62,6 +62,17 @@ def solve(
     return solution.T, ok
 
 
+def solve_quasidefinite(matrix: Symmetric, positive: int, rhs: Array, tolerance: float) -> Array:
+    """For one vector, and a matrix that needs neither pivoting nor a count (Vanderbei 1995)."""
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        *parts, vector = arrays
+        with _factor(Symmetric(*parts), positive) as factor, np.errstate(all="ignore"):
+            return [factor.solve_quasidefinite(vector, tolerance) if factor else vector * np.nan]
+
+    return on_host(run, [jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)], *matrix, rhs)[0]
+
+
 @contextlib.contextmanager
 def _factor(matrix: Symmetric, positive: int) -> Iterator["_Factor | None"]:
     with _lock:
@@ -90,10 +101,12 @@ class _Unpivoted:
         self.solver = qdldl.Solver(self.matrix, upper=True)
         self.fill = self.solver.factors()[0].nnz
 
-    def factorize(self, entries: np.ndarray) -> np.ndarray:
-        """Returns the pivots."""
+    def factorize(self, entries: np.ndarray) -> None:
         self.matrix.data = entries[self.sources]
         self.solver.update(self.matrix, upper=True)
+
+    def pivots(self) -> np.ndarray:
+        """This copies the factor, which takes as long as computing it."""
         return self.solver.factors()[1]
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
@@ -145,12 +158,24 @@ class _Factor:
         self.scale = np.abs(self.diagonal).clip(min=1) ** -0.5
 
     @functools.cached_property
-    def passes_unpivoted(self) -> bool:
+    def unpivoted(self) -> _Unpivoted:
         pattern, entries = self.pattern, self.pattern.upper.data
         entries[pattern.diagonal] += _REGULARIZATION * pattern.signs
-        pivots = pattern.unpivoted.factorize(entries)
+        pattern.unpivoted.factorize(entries)
         entries[pattern.diagonal] = self.diagonal
-        return bool(pivots.all() and (pivots > 0).sum() == pattern.positive)
+        return pattern.unpivoted
+
+    @functools.cached_property
+    def passes_unpivoted(self) -> bool:
+        pivots = self.unpivoted.pivots()
+        return bool(pivots.all() and (pivots > 0).sum() == self.pattern.positive)
+
+    def solve_quasidefinite(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        if self.pattern.is_light:
+            x, converged = self._refine(self.unpivoted, rhs, tolerance)
+            if converged:
+                return x
+        return _pivoting_thread(lambda: self._solve_pivoted(rhs[None], tolerance, False))[0][0]
 
     def solve(self, columns: np.ndarray, tolerance: float, strict: bool) -> tuple[np.ndarray, bool]:
         pattern = self.pattern

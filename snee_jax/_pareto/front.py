@@ -18,7 +18,7 @@ from .._runtime.compile import compiled, is_eager, stepwise
 from .._runtime.control import select
 from .._runtime.progress import tick
 from .._runtime.stages import Stage, in_stages
-from .._runtime.trees import frozen, repeat, take
+from .._runtime.trees import frozen, repeat, stack, take
 from .._solver import (
     Box,
     Effort,
@@ -41,7 +41,7 @@ from .ties import RUNGS, Settled, settle, tilt
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
 _RIVAL_PASSES = 6
-_FEW_ROWS = 128  # are not worth compiling a solver for lanes
+_FEW_ROWS, _FEW_LANES = 128, 3  # are not worth compiling a solver for lanes
 _COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of the others
 _LANE_BUDGET, _MAX_LANES = 2048, 128  # n² times the rows that are solved together; and those rows
 
@@ -92,7 +92,8 @@ def _solve(problem: Traced, weights: Array, stock: Stock | None, restarts: int |
     )
     guards = [_Restart, _FromRivals] if not program.convex and restarts != 0 else []
     stages = [_Chain, _LowerTraces, *guards, _DropTraces]
-    solve = _in_lanes if len(weights) > _FEW_ROWS or not is_eager() else _one_by_one
+    in_lanes = _lanes(program, len(weights)) > 1 or not is_eager()
+    solve = _in_lanes if in_lanes else _one_by_one
     return in_stages(stages, shared, lambda tasks: solve(shared, tasks, stock))
 
 
@@ -197,18 +198,20 @@ def _sample(minima: Minimum) -> Minimum:
 
 def _one_by_one(shared: _Shared, tasks: _Pass, stock: Stock | None) -> Minimum:
     """With the solver that the problem's other calls share."""
-    last, rows = None, []
-    for row in range(len(tasks.weights)):
-        task = _task(shared, tasks, np.int32(row), last, 1)
-        last = best_minimum(shared.program, shared.box, task, stock).minimum.without_tangent()
-        rows.append(last)
-    return jax.tree.map(lambda *parts: np.stack(parts), *rows)
+    last, skipped, rows = None, None, []
+    for row, needed in enumerate(np.asarray(tasks.needed)):
+        if needed or skipped is None:
+            task = _task(shared, tasks, np.int32(row), last, 1)
+            last = best_minimum(shared.program, shared.box, task, stock).minimum.without_tangent()
+            skipped = skipped if needed else last
+        rows.append(last if needed else skipped)
+    return stack(rows)
 
 
 @compiled("stock")
 def _in_lanes(shared: _Shared, tasks: _Pass, stock: Stock | None) -> Minimum:
     program, count = shared.program, len(tasks.weights)
-    width = _width(program) if count > _FEW_ROWS else 1
+    width = _lanes(program, count)
     # Many small solves would spend their time looking for Ctrl-C, so there the rows do that.
     inner = program.replace(watch=None) if width > 1 else program
 
@@ -228,6 +231,10 @@ def _task(shared: _Shared, tasks: _Pass, row: Any, last: Minimum | None, width: 
     wanted = tick(shared.program.watch, jnp.array(True), rows=tasks.chained * width)
     effort = Effort(may_give_up=tasks.may_give_up)
     return Task(tasks.weights[row], start, 0, tasks.needed[row] & wanted, 0, effort).typed()
+
+
+def _lanes(program: Program, count: int) -> int:
+    return _width(program) if count > _FEW_ROWS and _width(program) > _FEW_LANES else 1
 
 
 def _width(program: Program) -> int:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import Program, flatten
@@ -15,8 +16,8 @@ from .._numerics.vectors import largest, positive_or
 from .._results import Sensitivity, Status
 from .._runtime.compile import compiled
 from .._runtime.derivatives import gate
-from .._runtime.trees import frozen
-from .._solver import Minimum, Stock
+from .._runtime.trees import frozen, stack
+from .._solver import Minimum, Stock, Task, best_minimum, set_out
 from .implicit import shielded
 from .smooth import Smooth, active_set, differentiable
 from .weighted import from_start, to_solution
@@ -30,6 +31,26 @@ def sensitivity_at(problem: Traced, weights: Any, stock: Stock | None) -> Sensit
 def _sensitivity(problem: Traced, weights: Any, minimum: Minimum) -> Sensitivity:
     report = functools.partial(_report, names=problem.names)
     return shielded(report, minimum.success, flatten(problem), weights, minimum)
+
+
+def mcf_along(problem: Traced, path: np.ndarray) -> Array:
+    """At many weights, eagerly, with the solver that the problem's other calls share."""
+    program, minima = flatten(problem), []
+    box, start = set_out(program)
+    for weights in path:
+        minima.append(minimum := best_minimum(program, box, Task(weights, start)).minimum)
+        if program.convex and np.asarray(minimum.status) == Status.SUCCESS:
+            start = minimum.point
+    return _mcf_of(stack(minima))
+
+
+@compiled()
+def _mcf_of(minima: Minimum) -> Array:
+    def mcf(minimum: Minimum) -> Array:
+        norms = column_norms(minimum.tangent.f)
+        return jnp.where(has_finite_mcf(minimum), norms.max() / norms.min(), jnp.inf)
+
+    return jax.vmap(mcf)(minima)
 
 
 def _report(

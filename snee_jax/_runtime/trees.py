@@ -59,5 +59,10 @@ def put(tree: T, index: Any, values: T) -> T:
     return jax.tree.map(lambda leaf, value: leaf.at[index].set(value), tree, values)
 
 
+def stack(rows: list[Any]) -> Any:
+    """On the host, where it compiles nothing."""
+    return jax.tree.map(lambda *leaves: np.array(list(map(np.asarray, leaves))), *rows)
+
+
 def repeat(tree: T, count: int) -> T:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)

@@ -1,5 +1,6 @@
 """A thread for objects that must live and die in one."""
 
+import atexit
 import queue
 import threading
 from collections.abc import Callable
@@ -13,20 +14,24 @@ class Worker:
     """Unlike Python's own pools, it still works after the main thread has ended."""
 
     def __init__(self) -> None:
-        self.calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self.calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self.thread, self.lock = threading.Thread(target=self._serve, daemon=True), threading.Lock()
 
     def __call__(self, function: Callable[[], T]) -> T:
         with self.lock:
             if self.thread.ident is None:
                 self.thread.start()
+                atexit.register(self._stop)
         future: Future[T] = Future()
         self.calls.put((function, future))
         return future.result()
 
+    def _stop(self) -> None:
+        self.calls.put(None)
+        self.thread.join()
+
     def _serve(self) -> None:
-        while True:
-            function, future = self.calls.get()
+        for function, future in iter(self.calls.get, None):
             try:
                 future.set_result(function())
             except BaseException as error:  # a panic in Rust is no `Exception`

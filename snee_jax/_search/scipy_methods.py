@@ -12,7 +12,7 @@ from .._model.traced import Traced
 from .._numerics.simplex import project
 from .._pareto.ranges import observed_ranges
 from .._results import History, Knee, Status
-from .._runtime.trees import is_traced, take
+from .._runtime.trees import is_traced, stack, take
 from .knee import knee_at_weights
 from .options import Options
 
@@ -38,7 +38,7 @@ def knee_by_scipy(
     if np.isfinite(fallback.mcf) and not np.isfinite(at(path[-1]).mcf):
         path, converged = search(centre[None])  # the starts lay where the MCF is infinite
 
-    seen = jax.tree.map(lambda *rows: np.stack(rows), *map(at, [*np.eye(q), *path]))
+    seen = stack(list(map(at, [*np.eye(q), *path])))
     history = History(*(part[q:, 0] for part in seen._history))
     knee = take(seen, -1) if np.isfinite(seen.mcf[-1]) else fallback
     knee = dataclasses.replace(knee, _history=history, _iterations=np.asarray(len(path)))

@@ -201,8 +201,10 @@ class PredictorCorrector(Solver):
             return jnp.zeros(2, bool)
         y = self._signed(v[n:])
         slope, value = self.normals.transposed_times(y), -y * self.offset[n:]
-        is_held = jnp.where(slope > 0, *self.present[:, :n])
-        terms = jnp.append(is_held * slope * jnp.where(slope > 0, *self.sides[:, :n]), value)
+        is_held, bound = (
+            jnp.where(slope > 0, part[0, :n], part[1, :n]) for part in (self.present, self.sides)
+        )
+        terms = jnp.append(slope * bound, value)
         fall = (~is_held * jnp.abs(slope)).sum() * (1 + largest(v[:n]))
         distances = np.array([1 / tolerance.root, _FAR], v.dtype)
         return terms.sum() - tolerance.flat * jnp.abs(terms).sum() > fall * distances

@@ -72,7 +72,7 @@ def merge(box: Box, weights: Array, best: Best, new: Minimum) -> Best:
 class Task(NamedTuple):
     """Ties, and the status of a failure, go to `start`."""
 
-    weights: Array
+    weights: Any
     start: Point
     restarts: Any = 0
     needed: Any = True

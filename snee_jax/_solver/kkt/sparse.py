@@ -88,8 +88,8 @@ def definite_solver(
     matrix = _assemble(hessian, normals, jnp.concatenate([diagonal, -1 / row_weights]))
 
     def solve(r: Array, target: Array) -> tuple[Array, Array]:
-        rhs = -jnp.concatenate([r, target])[:, None]
-        solution = ldl.solve(matrix, r.size, rhs, _BARRIER_TOLERANCE, strict=True)[0][:, 0]
+        rhs = -jnp.concatenate([r, target])
+        solution = ldl.solve_quasidefinite(matrix, r.size, rhs, _BARRIER_TOLERANCE)
         return solution[: r.size], solution[r.size :]
 
     return solve
