@@ -22,6 +22,7 @@ import jax
 import kinked
 import networks
 import peers
+import training
 
 import snee_jax as snee
 
@@ -42,6 +43,8 @@ APPLICATIONS = (
     constrained.sparse_crossover,
     kinked.kinks,
     kinked.large_lasso,
+    training.layers,
+    training.following,
 )
 SECTIONS = {
     section.__name__: section
@@ -54,7 +57,7 @@ SECTIONS = {
         growth.many_problems,
     )
 }
-PACKAGES = ("jax", "jaxopt", "numpy", "scipy", "casadi", "cvxpy", "clarabel", "pymoo")
+PACKAGES = ("jax", "jaxopt", "numpy", "scipy", "casadi", "cvxpy", "clarabel", "moreau", "pymoo")
 
 
 def main():
