@@ -10,6 +10,8 @@ DENSE_SHARE = 0.25  # past this, it is no help even where the dense path cannot 
 # The dense factorisation's time grows with the cube of this.
 MAX_DENSE_SIZE = 5_000
 MAX_ENTRIES = MAX_DENSE_SIZE**2
+# Up to this many numbers in the derivatives, a solve takes about a millisecond.
+CHEAP_WORK = 400_000
 
 
 class TooLarge(ValueError):

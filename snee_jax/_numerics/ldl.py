@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from .._runtime.host import on_host
-from .._runtime.worker import Worker
+from .._runtime.threads import Worker
 
 _REGULARIZATION = 1e-10
 _REFINEMENTS = 8

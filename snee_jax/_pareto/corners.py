@@ -22,6 +22,7 @@ from .._runtime.control import select
 from .._runtime.stages import Stage, in_stages
 from .._runtime.trees import put, repeat, take
 from .._solver import (
+    SMALL,
     Best,
     Box,
     Minimum,
@@ -74,7 +75,8 @@ def find_corners(program: Program, stock: Stock | None, restarts: int | None) ->
     stages: list[type[_Stage]] = [_Alone, _LowerTraces]
     stages += [_Explore] * (not program.convex) + [_DropLast] * (program.q > 2) + [_DropAll]
     shared = _Shared(program, box, start, None if restarts is None else np.int32(restarts))
-    return in_stages(stages, shared, lambda task: best_minimum(program, box, task, stock))
+    likely = 1 if program.convex or program.n > SMALL or restarts == 0 else len(stages)
+    return in_stages(stages, shared, lambda task: best_minimum(program, box, task, stock), likely)
 
 
 def _orders(q: int) -> np.ndarray:

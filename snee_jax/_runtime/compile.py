@@ -9,6 +9,7 @@ import contextlib
 import functools
 import gc
 import inspect
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -26,9 +27,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A problem has up to twenty. A search takes 400 memory maps, of which Linux allows 65,530.
 MAX_PROGRAMS = 256
-_SMALL = 2_000  # numbers of data
+_SMALL, _LIGHT = 2_000, 20_000  # numbers: in all the data, and in its largest array
 
-_ZERO = np.float32(0)
+_thread, _ZERO = threading.local(), np.float32(0)
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
 
@@ -49,10 +50,11 @@ def own_promotion(function: F) -> F:
     return cast(F, call)
 
 
-def compiled(*static: str, light: bool = False) -> Callable[[F], F]:
+def compiled(*static: str, light: bool | Callable[..., bool] = False) -> Callable[[F], F]:
     """`jax.jit` for a function that is called with positional arguments.
 
-    A `light` one does little work, so on small data its machine code is not worth optimising.
+    A `light` one does little work, so on small data its machine code is not worth optimising. If
+    that depends on the arguments, `light` is a function of them.
     """
     return functools.partial(_decorate, static, light, False)
 
@@ -62,7 +64,7 @@ def stepwise(*static: str) -> Callable[[F], F]:
     return functools.partial(_decorate, static, False, True)
 
 
-def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F) -> F:
+def _decorate(static: tuple[str, ...], light: Any, in_python: bool, function: F) -> F:
     names = inspect.signature(function).parameters
     vars(function).update(is_static=tuple(name in static for name in names), light=light)
 
@@ -78,11 +80,34 @@ def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F
         if in_python and is_eager():
             return function(*args)
         program, leaves = _prepare(function, args)
-        if is_eager():
-            return interruptible(program.executable(leaves), leaves)
-        return program.nested(*map(_unfoldable, leaves))
+        if not is_eager():
+            return program.nested(*map(_unfoldable, leaves))
+        executable = program.executable(leaves)
+        if (started := getattr(_thread, "started", None)) is not None:
+            started.append(executable)
+            return executable.placeholders()
+        return interruptible(executable.compiled, leaves)
 
     return cast(F, call)
+
+
+def is_new(function: Any, *args: Any) -> bool:
+    """Whether an eager call of this `compiled` function would be its first for such arguments."""
+    return not _prepare(function.__wrapped__, args)[0].executables
+
+
+@contextlib.contextmanager
+def ahead_of_need(calls: Callable[[], Any]) -> Iterator[None]:
+    """Starts to compile the programs of these calls, side by side. They return only zeros here."""
+    started: list[Executable] = []
+    _thread.started = started
+    try:
+        calls()
+    finally:
+        _thread.started = None
+    yield
+    for executable in started:
+        executable.compiled  # noqa: B018  # so that no compiler outlives the call
 
 
 def _is_concrete(args: Any) -> bool:
@@ -96,7 +121,7 @@ def compile_ahead(function: Any, *args: Any) -> Callable[..., Any]:
     JAX's settings belong to a thread, and would make another one trace a program of its own.
     """
     program, leaves = _prepare(function.__wrapped__, args)
-    run, x64 = program.executable(leaves), jax.enable_x64.value
+    run, x64 = program.executable(leaves).compiled, jax.enable_x64.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
@@ -135,11 +160,16 @@ class _Program:
         self.structure = (function.__module__, function.__name__, structure, types)
         self.nested = jax.jit(flat)
         self.options = OPTIONS  # which only the outermost `jit` may have
-        if sum(np.prod(shape) for shape, _ in types) <= _SMALL:
-            self.options = UNOPTIMIZED if function.light else FOR_SMALL_DATA
+        sizes, light = [np.prod(shape) for shape, _ in types], function.light
+        if sum(sizes) <= _SMALL:
+            self.options = FOR_SMALL_DATA
+        if light and max(sizes, default=0) <= _LIGHT:
+            args = structure.unflatten([None] * len(types))
+            if light is True or light(*args):
+                self.options = UNOPTIMIZED
         self.executables: dict[Any, Executable] = {}
 
-    def executable(self, leaves: list[Any]) -> Callable[..., Any]:
+    def executable(self, leaves: list[Any]) -> Executable:
         settings = (jax.enable_x64.value, jax.threefry_partitionable.value)
         placement = _placement(leaves)
         if (key := (settings, placement)) not in self.executables:

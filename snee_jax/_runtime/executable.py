@@ -1,10 +1,14 @@
 """A compiled program, with settings that suit many tiny operations. It can be pickled."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+
+from .progress import compiling
+from .threads import in_thread
 
 # On the solvers' nested loops these passes take half of the compile time, and gain nothing.
 _SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
@@ -34,11 +38,18 @@ UNOPTIMIZED = FOR_SMALL_DATA | {
 
 
 class Executable:
-    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
-        self.compiled = lowered.compile(options)
+    """It compiles in the background, and its first call waits for that."""
 
-    def __call__(self, *operands: Any) -> Any:
-        return self.compiled(*operands)
+    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+        self.results, self.future = lowered.out_info, in_thread(lambda: lowered.compile(options))
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        with compiling():
+            return self.future.result()
+
+    def placeholders(self) -> Any:
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self.results)
 
     def __getstate__(self) -> Any:
         return *serialize_executable.serialize(self.compiled), "lapack" in self.compiled.as_text()
@@ -51,3 +62,4 @@ class Executable:
         self.compiled = serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=jax.local_devices()[:1]
         )
+        self.results = self.compiled.out_info

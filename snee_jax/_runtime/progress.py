@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from concurrent.futures import wait
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from .host import on_host
+from .threads import in_thread
 
 # In seconds:
 _POLL = 0.1
@@ -65,23 +66,19 @@ def interruptible(program: Callable[..., Any], operands: list[Any]) -> Any:
     """Runs it, in another thread while this one is `watching`."""
     if (token := getattr(_thread, "token", None)) is None:
         return program(*operands)
-    future: Future[Any] = Future()
     x64 = jax.enable_x64.value
 
-    def run() -> None:
-        try:
-            with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
-                future.set_result(jax.block_until_ready(program(*operands)))
-        except Exception as error:
-            future.set_exception(error)
+    def run() -> Any:
+        with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
+            return jax.block_until_ready(program(*operands))
 
-    (worker := threading.Thread(target=run)).start()
+    future = in_thread(run)
     try:
         while not future.done():
             wait([future], _POLL)
     except BaseException:
         del _BARS[token]
-        worker.join()
+        wait([future])
         raise
     return future.result()
 

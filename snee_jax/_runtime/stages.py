@@ -6,6 +6,7 @@ turn never comes is never traced.
 """
 
 import abc
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .compile import compiled, is_eager
+from .compile import ahead_of_need, compiled, is_eager, is_new
 from .control import anywhere, loop, select, varies_like, when
 
 Shared = TypeVar("Shared")
@@ -45,16 +46,32 @@ class Stage(abc.ABC, Generic[Shared, State]):
 Stages = Sequence[Callable[[Shared], Stage[Shared, State]]]  # their classes
 
 
-def in_stages(stages: Stages[Shared, State], shared: Shared, solve: Callable[[Any], Any]) -> State:
-    """Begins with the first stage, and gives each later turn to the first that is pending."""
+def in_stages(
+    stages: Stages[Shared, State], shared: Shared, solve: Callable[[Any], Any], likely: int = 1
+) -> State:
+    """Begins with the first stage, and gives each later turn to the first that is pending.
+
+    The first few are `likely` to get a turn, so an eager call compiles them beside the solver.
+    """
     if not is_eager():
         return _in_one_loop([stage(shared) for stage in stages], solve, varies_like(shared))
-    turn, (state, question) = 0, _begin(stages[0], shared)
-    while True:
-        state, following = _tell(tuple(stages), turn, shared, state, solve(question))
-        if (turn := int(np.asarray(following))) == len(stages):
-            return state
-        question = _ask(stages[turn], shared, state)
+    stages, turn, is_first = tuple(stages), 0, is_new(_begin, stages[0], shared)
+    state, question = _begin(stages[0], shared)
+
+    def rehearse() -> None:
+        answer = solve(question)
+        for turn in range(likely):
+            _tell(stages, turn, shared, state, answer)
+            if turn:
+                _ask(stages[turn], shared, state)
+
+    with ahead_of_need(rehearse) if is_first else contextlib.nullcontext():
+        while True:
+            state, question, following = _tell(stages, turn, shared, state, solve(question))
+            if (following := int(np.asarray(following))) == len(stages):
+                return state
+            if following != turn:
+                turn, question = following, _ask(stages[following], shared, state)
 
 
 @compiled("stage", light=True)
@@ -70,9 +87,11 @@ def _ask(stage: Callable[[Shared], Stage[Shared, State]], shared: Shared, state:
 @compiled("stages", "turn", light=True)
 def _tell(
     stages: Stages[Shared, State], turn: int, shared: Shared, state: State, answer: Any
-) -> tuple[State, Array]:
-    state = stages[turn](shared).tell(state, answer)
-    return state, _next_turn([stage(shared) for stage in stages], state)
+) -> tuple[State, Any, Any]:
+    """Also the stage's next question, and whose turn it is."""
+    built = [stage(shared) for stage in stages]
+    state = built[turn].tell(state, answer)
+    return state, built[turn].ask(state), _next_turn(built, state)
 
 
 def _in_one_loop(

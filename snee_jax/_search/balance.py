@@ -11,7 +11,7 @@ from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._numerics.vectors import largest, positive_or
 from .._pareto.ranges import is_at_end, observed_ranges
-from .._runtime.compile import compiled, is_eager, stepwise
+from .._runtime.compile import compiled, stepwise
 from .._runtime.control import select
 from .._runtime.stages import Stage, in_stages
 from .._runtime.trees import put, repeat, take
@@ -60,7 +60,7 @@ def balance(
     problem: Traced, starts: Array | None, floor: Array, options: Options, _: None
 ) -> tuple[Candidates, Any]:
     """The one candidate, and the objectives' ranges if the ends were needed."""
-    program = flatten(problem) if is_eager() else validated(flatten(problem), starts, floor)
+    program = validated(flatten(problem), starts, floor)
     box, start = set_out(program)
     restarts = None if options.restarts is None else np.int32(options.restarts)
     shared = _Shared(program, box, start, restarts, np.bool_(options.wants_ranges))

@@ -1,13 +1,15 @@
 """The local knees that a search ends with, by any route, and the choice among them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import Program
 from .._results import History
+from .._runtime.compile import is_eager
 from .._runtime.trees import take
 from .._solver import Minimum, Point
 from .lane import Lane
@@ -56,7 +58,9 @@ def chosen(program: Program, found: Candidates, options: Options) -> Candidates:
 
 def validated(program: Program, starts: Array | None, floor: Array) -> Program:
     """With a fault for any input that could not be checked while it was traced."""
-    valid = (floor >= 0) & (floor <= 1 / program.q + 1e-7)
+    xp: Any = np if is_eager() else jnp
+    valid = (xp.asarray(floor) >= 0) & (xp.asarray(floor) <= 1 / program.q + 1e-7)
     if starts is not None:
-        valid &= (starts >= 0).all() & (starts.sum(1) > 0).all() & jnp.isfinite(starts).all()
-    return program.requiring(valid)
+        rows = xp.asarray(starts)
+        valid &= (rows >= 0).all() & (rows.sum(1) > 0).all() & xp.isfinite(rows).all()
+    return program if is_eager() and valid else program.requiring(valid)

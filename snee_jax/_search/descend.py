@@ -36,14 +36,14 @@ class Descend(Stage[Search, State]):
         return search.solves(lanes.trial, starts, lanes.running, rough=state.descent.rough)
 
     def tell(self, state: State, minima: Minimum) -> State:
-        program, _, _, grid, _, floor, options, _ = search = self.shared
+        search, program = self.shared, self.shared.program
         lanes, merged, trail, iterations, rough = state.descent
-        samples = jax.vmap(functools.partial(describe, program, floor))(lanes.trial, minima)
+        samples = jax.vmap(functools.partial(describe, program, search.floor))(lanes.trial, minima)
         if search.is_checked:
             state, lanes, samples = rivals.as_walls(search, state, samples)
 
         # A search for one knee stops the lanes that cannot win.
-        best_only = not options.every_knee and grid.seeds is None
+        best_only = not search.options.every_knee and search.grid.seeds is None
         leader = lanes.best.value.min() if best_only else jnp.array(jnp.inf)
         lanes = jax.vmap(advance, (0, 0, None))(lanes, samples, leader)
         if search.width > 1:

@@ -77,7 +77,7 @@ def _by_descent(
     program = validated(flatten(problem), None, floor)
     box, _ = set_out(program)
     start, none = _start(program, box, earlier), np.zeros((0, program.q))
-    search = Search(program, box, start, Grid(none, none, none), 1, floor, options, False)
+    search = Search(program, box, start, Grid(none, none, none), floor, 1, options, False)
     stages: Stages[Search, State] = [functools.partial(_Resume, earlier=earlier), Descend]
     found = candidates(search, in_stages(stages, search, functools.partial(solve, search)))
     return _inherit(found, earlier), found.value[0] < jnp.inf

@@ -101,6 +101,6 @@ def with_seeds(grid: Grid, start: Point, seeded: Grid) -> Grid:
     return Grid(
         jnp.concatenate([grid.positions, seeded.positions]),
         jnp.concatenate([grid.eligible, seeded.eligible]),
-        np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
+        jnp.concatenate([jnp.tile(table, columns)[:, :columns] for table in tables]),
         jax.tree.map(lambda *parts: jnp.concatenate(parts), repeat(start, count), seeded.seeds),
     )

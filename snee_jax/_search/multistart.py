@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.program import flatten
+from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._pareto.ranges import is_at_end, observed_ranges
 from .._results import History, Status
 from .._runtime.compile import compiled
 from .._runtime.stages import Stages, in_stages
 from .._runtime.trees import take
-from .._solver import Effort, Minimum, minimize, set_out
+from .._solver import Box, Effort, Minimum, Stock, minimize, set_out
 from . import grid as grids
 from .candidates import Candidates, chosen, validated
 from .check import Check, Compare, Revisit
@@ -29,8 +29,9 @@ from .options import Options
 from .screen import Pick, Screen
 from .state import Search, Solves, State
 
+_TINY = 20  # variables: up to here a pass of solves is quicker than a call from Python
 
-@compiled("options")
+
 def multistart(
     problem: Traced, starts: Array | None, floor: Array, options: Options, within: Array | None
 ) -> tuple[Candidates, Array]:
@@ -38,9 +39,16 @@ def multistart(
 
     `within` holds rows of weights that meet any limits.
     """
-    search = plan(problem, starts, floor, options, within)
-    found, ranges = run(search)
-    return chosen(search.program, found, options), ranges
+    if problem.n <= _TINY:
+        return _in_one_program(problem, starts, floor, options, within)
+    return run(plan(problem, starts, floor, options, within))
+
+
+@compiled("options")
+def _in_one_program(
+    problem: Traced, starts: Array | None, floor: Array, options: Options, within: Array | None
+) -> tuple[Candidates, Array]:
+    return run(plan(problem, starts, floor, options, within))
 
 
 def plan(
@@ -55,45 +63,68 @@ def plan(
     program = validated(flatten(problem), starts, floor)
     box, start = set_out(program)
     width = options.width or grids.default_width(program, options.every_knee or seeded is not None)
+    if starts is not None and seeded is None:
+        width = len(starts)
     may_be_local = not program.convex and options.restarts != 0 and seeded is None
     # Where solves are costly and minima many, the search follows one branch from the centre.
     one_branch = may_be_local and program.matrix_free and not options.restarts
-    if starts is None:
-        grid = grids.default_grid(program, width, one_branch)
-    else:
-        grid = grids.given_grid(program, starts, floor)
-        width = len(starts) if seeded is None else width
-    if within is not None:
-        grid = grids.with_rows(grid, to_position(within, floor))
+    grid = _grid(program, starts, floor, within, width, one_branch)
     if seeded is not None:
         grid = grids.with_seeds(grid, start, seeded)
-    return Search(program, box, start, grid, width, floor, options, may_be_local and not one_branch)
+    return Search(program, box, start, grid, floor, width, options, may_be_local and not one_branch)
+
+
+@compiled("width", "one_pass", light=True)
+def _grid(
+    program: Program,
+    starts: Array | None,
+    floor: Array,
+    within: Array | None,
+    width: int,
+    one_pass: bool,
+) -> Grid:
+    if starts is None:
+        grid = grids.default_grid(program, width, one_pass)
+    else:
+        grid = grids.given_grid(program, starts, floor)
+    return grid if within is None else grids.with_rows(grid, to_position(within, floor))
 
 
 def run(search: Search) -> tuple[Candidates, Array]:
     stages: Stages[Search, State] = [Screen, Pick, Descend]
     if search.is_checked:
         stages = [Screen, Compare, Revisit, Pick, Descend, Check]
-    state = in_stages(stages, search, functools.partial(solve, search))
+    return _outcome(
+        search, in_stages(stages, search, functools.partial(solve, search), len(stages))
+    )
+
+
+@compiled(light=True)
+def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
     found, seen = candidates(search, state), state.seen.minimum
     ranges = observed_ranges(seen.f, seen.success)
-    if (evidence := state.evidence) is None:
-        return found, ranges
-
-    extremes = jnp.where(seen.success[:, None], jnp.hstack([seen.f, -seen.f]), jnp.inf).argmin(0)
-    at_end = jax.vmap(is_at_end, (0, None, None))(found.minimum.f, seen.f[extremes], ranges)
-    no_mcf = (state.descent.lanes.best.value == jnp.inf) & ~search.program.proved
-    return found._replace(
-        status=jnp.where(evidence.disproved, Status.SEARCH_LIMIT, found.status).astype(jnp.int32),
-        at_end=at_end & (evidence.disagree | no_mcf),
-        disagree=jnp.full(search.width, evidence.disagree),
-        rivals=take(seen.point, evidence.beyond),
-    ), ranges
+    if (evidence := state.evidence) is not None:
+        f, solved = seen.f, seen.success[:, None]
+        ends = f[jnp.where(solved, jnp.hstack([f, -f]), jnp.inf).argmin(0)]
+        at_end = jax.vmap(is_at_end, (0, None, None))(found.minimum.f, ends, ranges)
+        no_mcf = (state.descent.lanes.best.value == jnp.inf) & ~search.program.proved
+        status = jnp.where(evidence.disproved, Status.SEARCH_LIMIT, found.status)
+        found = found._replace(
+            status=status.astype(jnp.int32),
+            at_end=at_end & (evidence.disagree | no_mcf),
+            disagree=jnp.full(search.width, evidence.disagree),
+            rivals=take(seen.point, evidence.beyond),
+        )
+    is_final = search.grid.seeds is None  # those on bulges are yet to be compared
+    return chosen(search.program, found, search.options) if is_final else found, ranges
 
 
 def solve(search: Search, solves: Solves) -> Minimum:
-    program, box, stock = search.program, search.box, search.options.stock
+    return _solve(search.program, search.box, solves, search.options.stock)
 
+
+@compiled("stock")
+def _solve(program: Program, box: Box, solves: Solves, stock: Stock | None) -> Minimum:
     def one(lane: Solves) -> Minimum:
         effort = Effort(lane.may_give_up, lane.rough if program.matrix_free else False)
         return minimize(program, box, lane.weights, lane.start, stock, lane.needed, effort)

@@ -22,7 +22,8 @@ class Screen(Stage[Search, State]):
     """Each lane starts from its last solution."""
 
     def begin(self) -> State:
-        program, _, start, grid, width, *_ = search = self.shared
+        search = self.shared
+        program, start, grid, width = search.program, search.start, search.grid, search.width
         zero, no = jnp.int32(0), jnp.array(False)
         nothing = observe(program, blank(program, start), start)
         seen, evidence = repeat(nothing, search.size + MAX_CHECKS * search.is_checked), None
@@ -73,8 +74,9 @@ class Pick(WithoutSolves):
     def is_pending(self, state: State) -> Array:
         return ~state.has_lanes
 
-    def tell(self, state: State, nothing: Minimum) -> State:
-        program, _, start, grid, width, *_ = search = self.shared
+    def tell(self, state: State, _: Minimum) -> State:
+        search = self.shared
+        program, start, grid, width = search.program, search.start, search.grid, search.width
         seen, eligible = take(state.seen, slice(search.size)), grid.eligible
         centre, minima = jnp.full(program.q, 1 / program.q, program.dtype), state.seen.minimum
         if state.evidence is not None:

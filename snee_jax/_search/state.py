@@ -1,29 +1,34 @@
 """What the steps of the default search share."""
 
+import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._model.program import Program
+from .._runtime.trees import static_field
 from .._solver import Box, Minimum, Point
 from .grid import Grid, to_weights
 from .lane import Lane
 from .options import Options
 
 
-class Search(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Search:
     """What stays the same. It solves at `width` weights at once: one for each lane."""
 
     program: Program
     box: Box
     start: Point
     grid: Grid
-    width: int
     floor: Array
-    options: Options
-    is_checked: bool  # for other local minima in x
+    width: int = static_field()
+    options: Options = static_field()
+    is_checked: bool = static_field()  # for other local minima in x
 
     @property
     def size(self) -> int:

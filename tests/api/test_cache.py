@@ -26,7 +26,7 @@ def test_eager_calls_share_a_solver_and_agree_with_jit(compilations):
     knee = snee.find_knee(scaled)
     snee.solve(scaled, [1, 2]), snee.sensitivity(scaled, [1, 2]), snee.pareto_front(scaled)
     assert compilations.count("jit(_best_minimum)") == 1
-    assert not {"jit(_in_lanes)", "jit(multistart)"} & set(compilations)
+    assert not {"jit(_in_lanes)", "jit(_solve)"} & set(compilations)
     assert_allclose(knee.f, jax.jit(snee.find_knee)(scaled).f, rtol=1e-13)
 
 

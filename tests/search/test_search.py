@@ -73,11 +73,12 @@ def test_new_data_compiles_nothing(compilations):
     first = points(np.eye(3), bounds=(-1, 1))
     compilations.clear()
     snee.find_knee(first)
-    assert len(compilations) == 1
+    assert 0 < len(compilations) <= 2  # the search and its report
+    compilations.clear()
     knee = snee.find_knee(
         points(2 * np.eye(3), bounds=(-3, 3)).replace(x0=[1, 2, 3]), min_weight=0.1
     )
-    assert len(compilations) == 1
+    assert not compilations
     assert_allclose(knee.x, [2 / 3] * 3)
 
 

@@ -1,4 +1,4 @@
-"""A thread for objects that must live and die in one."""
+"""Threads that, unlike Python's own pools, still work after the main one has ended."""
 
 import atexit
 import queue
@@ -10,8 +10,21 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+def in_thread(function: Callable[[], T]) -> Future[T]:
+    future: Future[T] = Future()
+    threading.Thread(target=_fulfil, args=(function, future)).start()
+    return future
+
+
+def _fulfil(function: Callable[[], T], future: Future[T]) -> None:
+    try:
+        future.set_result(function())
+    except BaseException as error:  # a panic in Rust is no `Exception`
+        future.set_exception(error)
+
+
 class Worker:
-    """Unlike Python's own pools, it still works after the main thread has ended."""
+    """One thread, for objects that must live and die in it."""
 
     def __init__(self) -> None:
         self.calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -32,7 +45,4 @@ class Worker:
 
     def _serve(self) -> None:
         for function, future in iter(self.calls.get, None):
-            try:
-                future.set_result(function())
-            except BaseException as error:  # a panic in Rust is no `Exception`
-                future.set_exception(error)
+            _fulfil(function, future)
