@@ -18,7 +18,7 @@ LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a 
 class Grid(NamedTuple):
     positions: Array | np.ndarray  # rows on the unit simplex
     eligible: Array | np.ndarray  # a descent may start from this row
-    neighbours: np.ndarray  # of each row; a row that beats them all starts first
+    neighbours: Array | np.ndarray  # of each row; a row that beats them all starts first
     seeds: Point | None = None  # a start in x for each row, instead of the previous solution
 
 
