@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from .._results import warn
 from .._runtime import disk
 from .arguments import read_count
 
@@ -17,7 +18,7 @@ def enable_cache(
 
     Args:
         folder: by default `snee-jax` in `$XDG_CACHE_HOME` or `~/.cache`. Its files are code that
-            will be run, so nobody else should be able to write there.
+            will be run, so a folder that others can write to gets a warning and is not used.
         max_bytes: past this size, the programs used longest ago are deleted.
 
     Returns:
@@ -28,5 +29,10 @@ def enable_cache(
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snee-jax")
     folder = Path(folder).expanduser().absolute()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not disk.is_private(folder):
+        warn(
+            f"Other users can write to {folder}, so no programs are kept there or read from it. "
+            "Choose a folder of your own, or run `chmod go-w` on this one."
+        )
     disk.cache = disk.Cache(folder, max_bytes)
     return folder

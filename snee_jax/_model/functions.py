@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.compile import own_promotion
-from .._runtime.jaxprs import abstract
+from .._runtime.jaxprs import abstract, readable_jaxprs
 from .._runtime.trees import PyTree, as_bytes, is_traced
 from .graph.graph import Graph
 from .graph.tracing import lift
@@ -83,7 +83,7 @@ class Functions:
 
         types = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), (x0, args))
         # A GPU's default matrix product keeps three digits, too few for Newton's method.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), readable_jaxprs():
             graph, constants = lift(jax.make_jaxpr(evaluate)(*types))
         with jax.core.eval_context():
             constants = list(map(on_device, constants))

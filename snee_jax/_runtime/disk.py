@@ -12,6 +12,7 @@ import hashlib
 import os
 import pickle
 import platform
+import stat
 import sys
 import tempfile
 from collections.abc import Callable
@@ -21,8 +22,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jaxlib
 import numpy as np
-from jax.extend.core import Primitive
 from jax.tree_util import PyTreeDef
+
+from .jaxprs import Primitive, is_jaxs_primitive
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class _Opaque(Exception):
 
 
 def through_cache(key: Any, build: Callable[[], T]) -> T:
-    if cache is None:
+    if cache is None or not is_private(cache.folder):
         return build()
     try:
         name = hashlib.sha256(_describe((key, _surroundings())).encode()).hexdigest()
@@ -60,8 +62,23 @@ def through_cache(key: Any, build: Callable[[], T]) -> T:
     return value
 
 
+def is_private(place: Path | int) -> bool:
+    """Whether a path or an open file is this user's, and nobody else may write to it."""
+    try:
+        status = os.stat(place)
+    except OSError:
+        return False
+    if not hasattr(os, "geteuid"):  # Windows has access lists instead
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
 def _read(path: Path) -> Any:
-    content = path.read_bytes()
+    with path.open("rb") as file:
+        # The folder may have been open to others once, or exchanged since it was looked at.
+        if not is_private(file.fileno()):
+            raise PermissionError(path)
+        content = file.read()
     digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
     if digest != _checksum(path, payload):
         raise ValueError("damaged")
@@ -116,6 +133,8 @@ def _describe(value: Any) -> str:
         value, bool | int | float | str | bytes | np.generic | enum.Enum
     ):
         return repr(value)
+    if isinstance(value, Primitive) and not is_jaxs_primitive(value):
+        raise _Opaque  # its rules are Python functions
     if isinstance(value, np.dtype | Primitive) or type(value).__name__ in _PRINTED_IN_FULL:
         return f"{type(value).__name__}:{value}"
     if isinstance(value, type):

@@ -1,9 +1,14 @@
 """What is taken for a kink. Nothing here compiles a solver."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src import config
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -19,6 +24,14 @@ def safe_norm(x):
 
 
 safe_norm.defjvps(lambda dx, norm, x: x @ dx / jnp.maximum(norm, 1e-30))
+
+
+straight_through = jax.custom_jvp(jnp.floor)
+straight_through.defjvps(lambda dx, *_: dx)
+
+UNKNOWN = Primitive("unknown")
+UNKNOWN.def_abstract_eval(lambda x: x)
+mlir.register_lowering(UNKNOWN, mlir.lower_fun(jnp.abs, multiple_results=False))
 
 
 def model(function):
@@ -66,6 +79,8 @@ def test_the_lifted_function_is_the_users(function, kinks, peaks):
         lambda x: jnp.abs(x) ** 2,
         lambda x: jnp.linalg.norm(x) ** 2,
         lambda x: jnp.sqrt(x**2 + 1e-6),
+        lambda x: jnp.abs(jnp.fft.fft(x)) ** 2,
+        lambda x: jnp.linalg.solve(jnp.diag(x), DATA),
         jax.nn.softplus,
         jax.nn.logsumexp,
         jax.nn.log_softmax,
@@ -81,6 +96,10 @@ def test_smooth_functions_cost_nothing(function):
     [
         (jnp.sort, "`sort`"),
         (lambda x: x - jnp.floor(x), "`floor`"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x)), "`eigh`"),
+        (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), "`svd`"),
+        (straight_through, "`floor` inside `custom_jvp`"),
+        (UNKNOWN.bind, "`unknown`"),
         (
             lambda x: jax.lax.scan(lambda s, v: (jnp.abs(s + v), s), 0.0, x)[0],
             "`abs` inside `scan`",
@@ -89,3 +108,31 @@ def test_smooth_functions_cost_nothing(function):
 )
 def test_what_is_not_followed_is_named(function, name):
     assert model(function).rough == (name,)
+
+
+def test_kinks_are_found_under_jaxs_newer_transformations():
+    with contextlib.ExitStack() as stack:
+        for name in {"custom_jvp3", "custom_vjp3", "remat3"} & set(vars(config)):
+            stack.enter_context(getattr(config, name)(True))
+        found = model(lambda x: jax.nn.relu(x) + jax.checkpoint(jnp.abs)(x))
+    assert (found.layout.kinks.size, found.rough) == (8, ())
+
+
+@pytest.mark.parametrize(
+    ("loss", "is_network"),
+    [
+        (lambda d, x: d @ d, False),
+        (lambda d, x: d @ (2 * d + x[0]), False),
+        (lambda d, x: (d.reshape(-1, 4).T @ d.reshape(-1, 4)).sum(), False),
+        (lambda d, x: (d.reshape(-1, 4) @ x).sum(), True),
+    ],
+)
+def test_a_relu_network_multiplies_its_kinks_by_weights(loss, is_network):
+    rows = np.random.default_rng(0).normal(size=(1_000, 4))
+    found = model(lambda x: loss(jnp.minimum(rows @ x - 1, 0), x))
+    assert flatten(found).has_relu == is_network
+
+
+def test_a_squared_complex_number_is_curved_at_zero():
+    program = flatten(model(lambda x: jnp.abs(x[:2] + 1j * x[2:]) ** 2))
+    assert_allclose(jax.jit(jax.hessian(lambda x: program(x)[0]))(np.zeros(4)), 2 * np.eye(4))

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from expressions import bisected
 from jax.experimental.sparse import BCOO
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import snee_jax as snee
 from snee_jax._model.problem import traced
@@ -42,6 +43,8 @@ CONSTRAINTS = {
     "blocks": lambda x: jnp.einsum("bij,bjk->bik", *x.reshape(2, 18, 2, 2)).cumsum(1).prod(2),
     "choices": lambda x: jnp.where(x > 0, jax.nn.softplus(x[::-1]), x**2),
     "shooting": shooting,
+    "bisection": lambda x: x - bisected(x[::-1]),
+    "complex": lambda x: jax.lax.map(lambda z: jnp.abs(z) + jnp.sign(z).real, x + 1j * x[::-1]),
 }
 
 
@@ -62,6 +65,19 @@ def test_sparse_derivatives_are_the_dense_ones(name):
     )
     for sparse, dense in zip(*both(RNG.normal(size=N), RNG.normal(size=program.m)), strict=True):
         assert_allclose(sparse, dense, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["flows", "bcoo"])
+def test_float32_has_the_same_pattern(name):
+    def columns(dtype):
+        start, constraints = np.ones(N, dtype), CONSTRAINTS[name]
+        if name == "bcoo":
+            constraints = BCOO.fromdense(BAND.astype(dtype)).__matmul__
+        return traced(snee.Problem(lambda x: x[:2], start, equalities=constraints)).sparsity.columns
+
+    expected = columns("float64")
+    with jax.enable_x64(False):
+        assert_array_equal(columns("float32"), expected)
 
 
 def test_new_indices_give_a_new_pattern():

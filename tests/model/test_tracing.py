@@ -13,6 +13,8 @@ from families import distances, points
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
+from snee_jax._model.problem import traced
+from snee_jax._model.program import flatten
 from snee_jax._runtime import compile
 
 CENTRE = 2.0
@@ -188,6 +190,23 @@ def test_a_custom_rule_that_closes_over_args(make):
     slopes, success = jax.jit(jax.jacrev(summary, has_aux=True))(3.0)
     assert success
     assert_allclose(slopes, [1, 6])  # x = a and f₂ = a²
+
+
+@pytest.mark.parametrize("looped", [False, True])
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "jvp of one of JAX's functions"])
+def test_a_custom_rule_keeps_the_global_that_it_read(kind, looped, monkeypatch):
+    if kind == "vjp":
+        wave = jax.custom_vjp(lambda x: jnp.sin(x))
+        wave.defvjp(lambda x: (wave(x), x), lambda x, cotangent: (CENTRE * x * cotangent,))
+    else:
+        wave = jax.custom_jvp((lambda x: jnp.sin(x)) if kind == "jvp" else jnp.sin)
+        wave.defjvps(lambda change, _, x: CENTRE * x * change)
+    problem = snee.Problem(lambda x: jax.lax.map(wave, x) if looped else wave(x), [1, 1])
+    monkeypatch.setitem(globals(), "CENTRE", 10.0)
+    program = flatten(traced(problem))
+    slope = jax.grad(lambda x: program(x)[0])
+    first, second = jax.jit(lambda x: jax.jvp(slope, (x,), (x,)))(np.ones(2))
+    assert_allclose([first[0], second[0]], 2)
 
 
 def test_a_corrected_rule_is_a_new_structure():

@@ -209,3 +209,41 @@ def test_missing_data_is_masked_as_usual():
     values = np.array([1.0, np.nan, 2.0, 7.0])
     problem = snee.Problem(lambda x: [jnp.nansum(jnp.abs(x - values)), x**2], 0.0)
     assert_allclose(snee.solve(problem, [1, 0.1]).x, 2)
+
+
+def awkward(x, data):
+    """Five problems side by side, each with an infinity, a mask or a zero in a kink."""
+    mask, opened, some = np.array([True, True, False]), x["open"], np.array([[True], [False]])
+    pairs = [
+        (1 / jnp.where(opened > 0, opened, np.inf), (opened - 1) ** 2),
+        (
+            jnp.min(x["min"] + np.arange(6.0).reshape(2, 3), 1, where=some, initial=10.0).sum(),
+            x["min"] ** 2,
+        ),
+        (
+            jnp.sqrt((data["w"] * (x["weighted"] - np.array([0, 1, 5])) ** 2).sum()),
+            x["weighted"] ** 2,
+        ),
+        (
+            jnp.sqrt(jnp.where(mask, x["masked"] ** 2, 0).sum()),
+            ((x["masked"] - data["a"]) ** 2).sum(),
+        ),
+        (jnp.where(x["jump"] > 0, x["jump"] + data["b"], 0), (x["jump"] - 3) ** 2),
+    ]
+    return jnp.array(pairs).sum(0)
+
+
+def test_infinities_masks_and_zeros_in_the_data():
+    start = {"open": 1.0, "min": 1.0, "weighted": 0.3, "masked": np.ones(3), "jump": 1.0}
+    data = {"w": np.array([1.0, 1, 0]), "a": np.array([1.0, 1, 0]), "b": 0.0}
+
+    def solve(data):
+        solution = snee.solve(snee.Problem(awkward, start, args=(data,)), [1, 1])
+        return (solution.x, solution.f), solution
+
+    (dx, df), solution = jax.jit(jax.jacfwd(solve, has_aux=True))(data)
+    assert solution.success
+    assert_allclose([solution.x["open"], solution.x["min"]], [1.2972, -0.5], rtol=1e-4)
+    assert_allclose(solution.f, awkward(solution.x, data), rtol=1e-14)
+    assert_allclose(dx["weighted"]["w"][2], -1.0636, rtol=1e-4)
+    assert_allclose([dx["masked"]["a"][2, 2], df["b"][0]], 1, rtol=1e-10)

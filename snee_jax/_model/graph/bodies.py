@@ -7,20 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.sharding import NamedSharding
 
-from ..._runtime.jaxprs import abstract, bind, opened
+from ..._runtime.jaxprs import ClosedJaxpr, Jaxpr, Primitive, abstract, bind, has_mesh, opened
 from ..._runtime.trees import as_bytes, is_traced
 from .graph import Graph
-from .rules import TURNED
+from .rules import REBUILT
 
 Lift = Callable[[Any], tuple[Graph, list[Any]]]
 
 
 class _Body:
     """Stands for a jaxpr that borrowed a NumPy array, was tied to the mesh it was traced in, or
-    holds a pullback that we have turned."""
+    holds a custom rule."""
 
     def __init__(self, jaxpr: Any, graph: Graph, data: list[Any]) -> None:
         types = [abstract(variable.aval) for variable in opened(jaxpr).invars]
@@ -48,7 +47,7 @@ def seal(params: dict[str, Any], lift: Lift) -> tuple[dict[str, Any], tuple[Any,
         keys.append((graph, *map(digest, data)))
         arrays = (data[array] for _, array, index in graph.constants if index is None)
         unsafe = has_mesh(param) or any(isinstance(array, np.ndarray) for array in arrays)
-        unsafe |= TURNED in graph.operations
+        unsafe |= REBUILT in graph.operations
         return _Body(param, graph, data) if unsafe and not is_traced(data) else param
 
     return _map_params(visit, params), (*params, *keys)
@@ -74,12 +73,6 @@ def _map_params(visit: Callable[[Any], Any], params: dict[str, Any]) -> dict[str
         )
 
     return {name: apply(param) for name, param in params.items()}
-
-
-def has_mesh(jaxpr: Any) -> bool:
-    variables = (*opened(jaxpr).invars, *opened(jaxpr).outvars)
-    meshes = [jax.sharding.get_abstract_mesh(), *(v.aval.sharding.mesh for v in variables)]
-    return not all(mesh.empty for mesh in meshes)
 
 
 def digest(value: Any) -> Hashable:

@@ -28,7 +28,7 @@ class Flow:
     @functools.cached_property
     def moving(self) -> set[int]:
         """The slots that have a derivative with respect to the variables."""
-        reached = set(self.graph.arguments[: self.variables])
+        reached = set(filter(self.is_inexact, self.graph.arguments[: self.variables]))
         for step in self.graph.steps:
             if step.name != "stop_gradient" and not reached.isdisjoint(step.operands):
                 reached.update(filter(self.is_inexact, step.results))
@@ -102,7 +102,8 @@ class Flow:
     def is_only_squared(self, step: Step, or_more: bool = False) -> bool:
         """Whether its result is only ever raised to the power 2, or to a higher one."""
         powers = [self.exponent(user) or 0 for user in self.users.get(step.results[0], ())]
-        return bool(powers) and all(power == 2 or (or_more and power > 2) for power in powers)
+        used = bool(powers) and step.results[0] not in self.graph.outputs
+        return used and all(power == 2 or (or_more and power > 2) for power in powers)
 
 
 @per_graph

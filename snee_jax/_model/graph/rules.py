@@ -1,9 +1,9 @@
 """The user's `custom_jvp` and `custom_vjp` rules, as graphs.
 
 JAX keeps a rule as Python, and runs it at the first differentiation. By then what it closes over
-may have changed, or may be a tracer that has expired. So we trace the rule at once, and where it
-closes over arrays, rebuild the function with those as arguments. It then also has derivatives with
-respect to them.
+may have changed, or may be a tracer that has expired. So we trace the rule at once, and
+rebuild the function with what it closes over as arguments. It then also has derivatives with
+respect to them. A pullback is transposed if it can be, and then serves both modes.
 """
 
 import functools
@@ -14,16 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from ..._runtime.derivatives import is_moving, sparse_jvp
-from ..._runtime.jaxprs import abstract, bind
+from ..._runtime.jaxprs import JaxprEqn, abstract, bind, jaxpr_as_fun
 from .graph import Graph
 
 Arrays = Sequence[Any]
 
-# Among a graph's operations: a `custom_vjp` whose pullback, transposed, now serves both modes.
-TURNED = "turned_pullback"
+# Among a graph's operations: a call that `with_rule` has rebuilt.
+REBUILT = "rebuilt_call"
 
 
 def trace_rule(equation: JaxprEqn) -> tuple[Any, bool]:

@@ -6,26 +6,24 @@ and the numbers written in their bodies count as structure. A wrapper that hides
 """
 
 import functools
-import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, Var
 
+from ..._runtime import jaxprs
 from ..._runtime.compile import own_promotion
-from ..._runtime.jaxprs import abstract, bind, opened
-from ..._runtime.trees import is_traced
+from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, literal_value, opened
 from ..kinks.sites import sites
-from .bodies import bind_sealed, digest, has_mesh, seal
+from .bodies import bind_sealed, digest, seal
 from .graph import Graph, Step, intern
-from .rules import TURNED, trace_rule, with_rule
+from .rules import REBUILT, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.
 _ORDERS = 4
-_WRAPPERS = {"custom_jvp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+_WRAPPERS = {*jaxprs.CALLS, "custom_jvp_call"}
 # fmt: off
 _ALGEBRA = {
     "abs", "add", "broadcast_in_dim", "clamp", "concatenate", "convert_element_type", "div",
@@ -63,7 +61,7 @@ class _Builder:
         return len(self.types) - 1
 
     def inline(self, jaxpr: Any, operands: Sequence[int]) -> list[int]:
-        body, constants = opened(jaxpr), getattr(jaxpr, "consts", ())
+        body, constants = opened(jaxpr), jaxprs.constants_of(jaxpr)
         self.slots.update(zip(body.constvars, map(self.constant, constants), strict=True))
         self.slots.update(zip(body.invars, operands, strict=True))
         for equation in body.eqns:
@@ -72,9 +70,8 @@ class _Builder:
 
     def constant(self, value: Any) -> int:
         # A custom rule may close over a tracer that stands for one of this jaxpr's variables.
-        variable = getattr(value, "val", None) if is_traced(value) else None
-        if isinstance(variable, Literal) or (isinstance(variable, Var) and variable in self.slots):
-            return self.read(variable)
+        if isinstance(atom := jaxprs.atom_of(value), Literal) or atom in self.slots:
+            return self.read(atom)
         if not isinstance(value, jax.Array):
             # A copy, because its owner may refill it.
             value = np.array(value, abstract(jax.typeof(value)).dtype)
@@ -84,7 +81,7 @@ class _Builder:
     def read(self, atom: Any) -> int:
         if not isinstance(atom, Literal):
             return self.slots[atom]
-        return self.number(np.asarray(atom.val, abstract(atom.aval).dtype))
+        return self.number(literal_value(atom))
 
     def number(self, value: np.ndarray) -> int:
         """Whole numbers are indices and counts, which belong to the structure."""
@@ -103,9 +100,9 @@ class _Builder:
             return operands
         if name == "jit":
             return self.inline(_plain_body(equation), operands)
-        if name in _WRAPPERS and _wraps_kink(params[_WRAPPERS[name]], name):
-            return self.inline(params[_WRAPPERS[name]], operands)
-        if name in ("custom_jvp_call", "custom_vjp_call"):
+        if name in _WRAPPERS and _wraps_kink(jaxprs.body_of(equation), name):
+            return self.inline(jaxprs.body_of(equation), operands)
+        if name in jaxprs.CUSTOM_CALLS:
             return self.add_custom(equation, operands)
         if name == "convert_element_type" and operands[0] in self.literals:
             return [self.number(self.literals[operands[0]].astype(params["new_dtype"]))]
@@ -113,7 +110,7 @@ class _Builder:
             return operands[1:]  # JAX's infinity norm starts from 0, which would be one more kink
         if name == "pow" and isinstance(exponent := equation.invars[1], Literal):
             # The compiler has fast code for the exponents that it can see.
-            operands[1] = self.literal(np.asarray(exponent.val, abstract(exponent.aval).dtype))
+            operands[1] = self.literal(literal_value(exponent))
 
         bodies = []
 
@@ -123,8 +120,8 @@ class _Builder:
             return graph, data
 
         params, key = seal(params, lift_body)
-        apply, setting = functools.partial(bind_sealed, equation.primitive), _own_setting(equation)
-        if setting is not None:
+        apply = functools.partial(bind_sealed, equation.primitive)
+        if (setting := jaxprs.random_setting(equation)) is not None:
             apply = jax.threefry_partitionable(setting)(apply)
         key = (equation.primitive, setting, key)
         self.operations.add(name)
@@ -139,7 +136,7 @@ class _Builder:
         return (largest.operands, largest.results) == (size.results, (slot,))
 
     def add_custom(self, equation: JaxprEqn, operands: list[int]) -> Sequence[int]:
-        name, body = equation.primitive.name, equation.params["call_jaxpr"]
+        name, body = equation.primitive.name, jaxprs.body_of(equation)
         closed, forward = equation.params["num_consts"], name == "custom_jvp_call"
         jaxpr, pushes = trace_rule(equation) if self.orders else (None, forward)
         (primal, primal_data), rule = lift(body, 0), None
@@ -152,14 +149,15 @@ class _Builder:
         if jaxpr is not None:
             # A pullback that integrates, as that of `odeint` does, doubles in size with each order.
             rule, rule_data = self.lift(jaxpr, self.orders - 1 if pushes else 0)
-        turned = pushes and not forward
+        own = jaxprs.has_jaxs_rule(body)
+        # JAX's own functions with a rule, such as `logaddexp`, are smooth whatever is in them.
+        bodies = [] if own else [primal]
+        unsafe = not own or closed or pushes != forward or jaxprs.has_mesh(body)
         name = "custom_jvp_call" if pushes else name
         if self.orders:
-            self.operations |= {name, *primal.operations} | ({TURNED} if turned else set())
-        # JAX's own functions with a rule, such as `logaddexp`, are smooth whatever is in them.
-        bodies = [] if _is_jaxs(body) else [primal]
-        unsafe = closed or turned or primal.closes_over_arrays or has_mesh(body)
-        if rule is not None and (unsafe or rule.closes_over_arrays):
+            self.operations |= {name, *primal.operations}
+        if rule is not None and (unsafe or primal.closes_over_arrays or rule.closes_over_arrays):
+            self.operations.add(REBUILT)
             sizes = (len(rule_data), len(primal_data), closed)
             operands = [*map(self.constant, rule_data + primal_data), *operands]
             apply = with_rule(name, primal, rule, sizes)
@@ -225,8 +223,8 @@ def _pack(constants: dict[int, Any]) -> tuple[list[Any], tuple[tuple[int, int, i
 
 def _plain_body(equation: JaxprEqn) -> Any:
     """That of a `jit`. JAX's `hypot` hides one kink behind four, to guard against overflow."""
-    body, types = equation.params["jaxpr"], [abstract(atom.aval) for atom in equation.invars]
-    if equation.params["name"] != "hypot" or not _is_jaxs(body):
+    body, types = jaxprs.body_of(equation), [abstract(atom.aval) for atom in equation.invars]
+    if equation.params["name"] != "hypot" or not jaxprs.is_jaxs_function(body):
         return body
     dtype = abstract(equation.outvars[0].aval).dtype
     plain = jax.make_jaxpr(lambda a, b: jnp.sqrt(a.astype(dtype) ** 2 + b.astype(dtype) ** 2))
@@ -241,18 +239,4 @@ def _wraps_kink(body: Any, wrapper: str) -> bool:
 
 
 def _is_zero(atom: Any) -> bool:
-    return isinstance(atom, Literal) and not np.any(atom.val)
-
-
-def _is_jaxs(body: Any) -> bool:
-    source = opened(body).debug_info.func_filename or ""
-    return source.startswith(os.path.dirname(jax.__file__) + os.sep)
-
-
-def _own_setting(equation: JaxprEqn) -> bool | None:
-    """The kind of random numbers that the function chose for itself, if any."""
-    if not equation.primitive.name.startswith("random_"):
-        return None
-    with equation.ctx.manager:
-        setting = jax.threefry_partitionable.value
-    return None if setting == jax.threefry_partitionable.value else setting
+    return isinstance(atom, Literal) and not literal_value(atom).any()

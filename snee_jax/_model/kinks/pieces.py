@@ -12,14 +12,14 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.linalg import norm, root
+from ..._numerics.linalg import root
 from ..._numerics.vectors import positive_or
 from ..._runtime.trees import frozen
+from .choices import largest_entry, largest_so_far
 
 
 class Piece(NamedTuple):
@@ -121,17 +121,14 @@ class Walker:
         """The largest along the last axis."""
         if (width := values.shape[-1]) <= 2:
             return self.maximum(values[..., 0], values[..., 1]) if width == 2 else values[..., 0]
-        top, result = self._top(values.max(-1), width)
+        top, result = self._top(largest_entry(values), width)
         self.peak_rows.append((_finite(values) - top[..., None]).ravel())
         return result
 
     def running_peak(self, values: Array) -> Array:
         """Each is the peak of a value and the one before."""
-        axis, positions = values.ndim - 1, jnp.arange(values.shape[-1])
-        is_record = frozen(values) == jax.lax.cummax(frozen(values), axis)
-        latest = jax.lax.cummax(jnp.where(is_record, positions, 0), axis)
-        top, result = self._top(jnp.take_along_axis(values, latest, axis), 2)
-        before = jnp.roll(result, 1, axis).at[..., 0].set(-jnp.inf)
+        top, result = self._top(largest_so_far(values), 2)
+        before = jnp.roll(result, 1, -1).at[..., 0].set(-jnp.inf)
         self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
         return result
 
@@ -145,27 +142,32 @@ class Walker:
     def minimum(self, a: Array, b: Array) -> Array:
         return self._choose(a, b, -1)
 
-    def norm(self, z: Array) -> Array:
-        """Over the last axis."""
+    def switch(self, z: Array, above: Array, below: Array, bend: Array | int) -> Array:
+        """`above` where z is positive and `below` where it is negative. They differ by bend · z."""
+        slope, rest = self._line(z)
+        mixed = ((1 + slope) * above + (1 - slope) * below) / 2
+        # The other may be infinite.
+        return jnp.where(slope == -1, below, jnp.where(slope == 1, above, mixed)) + bend / 2 * rest
+
+    def norm(self, z: Array, squares: Array | None = None) -> Array:
+        """Over the last axis. `squares` is their sum, if the user's function has it."""
         if z.shape[-1] == 1:
             return self.abs(z[..., 0])
+        squares = (z**2).sum(-1) if squares is None else squares
+        absent = ~jnp.isfinite(squares)
+        z = jnp.where(absent[..., None], 1, z)
         held, slope, radius, shift = self._take(z, z.shape[-1])
-        length = norm(jnp.concatenate([z, radius[..., :1]], -1))
+        held, radius = held[..., 0] & ~absent, radius[..., 0]
+        length = root(jnp.where(held, 1, squares + radius**2))
         # The primal-dual curvature of Chan, Golub and Mulet (1999), in a term of value zero.
-        move, smoothed = z - frozen(z), radius[..., 0] > 0
-        inverse = frozen(jnp.where(smoothed, 1 / length, 0))
+        move, inverse = z - frozen(z), frozen(jnp.where((radius > 0) & ~absent, 1 / length, 0))
         unit = frozen(z) * inverse[..., None]
         length += ((unit - slope) * move).sum(-1) * (unit * move).sum(-1) * inverse / 2
-        return jnp.where(held[..., 0], (slope * z).sum(-1), length) + shift.sum(-1)
+        return jnp.where(held, (slope * z).sum(-1), length) + shift.sum(-1)
 
     def _choose(self, a: Array, b: Array, sign: int) -> Array:
         a, b = jnp.broadcast_arrays(a, b)
-        z = sign * (a - b) / 2
-        slope, rest = self._line(z)
-        mixed = ((1 + slope) * a + (1 - slope) * b) / 2
-        # The other may be infinite.
-        chosen = jnp.where((slope == -1) | jnp.isnan(b), b, jnp.where(slope == 1, a, mixed))
-        return chosen + sign * rest
+        return self.switch(sign * (a - b) / 2, jnp.where(jnp.isnan(b), b, a), b, 2 * sign)
 
     def _line(self, z: Array) -> tuple[Array, Array]:
         """The slope and the intercept of what stands for |z|. The solver adds any curvature."""
@@ -182,7 +184,7 @@ class Walker:
         """Their variables, and what stands for them."""
         top, *_, relaxed = self._share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
         top = top.reshape(peaks.shape)
-        return top, jnp.where(relaxed.reshape(peaks.shape), top, peaks)
+        return top, jnp.where(relaxed.reshape(peaks.shape) & jnp.isfinite(peaks), top, peaks)
 
     def _take(self, z: Array, width: int) -> list[Array]:
         self.kink_rows.append(z.ravel())
@@ -199,7 +201,7 @@ class Walker:
 
 def _finite(values: Array) -> Array:
     """With a value that is clearly below the peak in place of −∞, which masks an entry."""
-    absent = jnp.isinf(values)
+    absent = ~jnp.isfinite(values)
     known = frozen(jnp.where(absent, 0, jnp.abs(values))).max(-1, keepdims=True)
     return jnp.where(absent, -1 - 2 * known, values)
 

@@ -1,8 +1,11 @@
 """Finds what is neither smooth nor a kink that the solver follows."""
 
-from ..graph.flow import flow_of
-from ..graph.graph import Graph, per_graph
-from .sites import sites
+from ..._runtime.jaxprs import CALLS, CUSTOM_CALLS
+from ..graph.flow import Flow, flow_of
+from ..graph.graph import Graph, Step, per_graph
+from ..graph.operations import SMOOTH
+from .extrema import EXTREMA
+from .sites import restated_steps, sites
 
 RELU = (
     "`objectives` is a network with a piecewise-linear activation such as ReLU. Its minima lie on "
@@ -14,11 +17,11 @@ _MANY = 1_000  # units times samples; fewer kinks are followed like any others
 _MOVES = {"add", "broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "transpose"}
 _LAYERS = {"conv_general_dilated", "dot_general"}
 _ACTIVATIONS = {"abs", "clamp", "max", "min", "select_n"}
+_ORDERINGS = {"ge", "gt", "le", "lt"}
+# These change nothing where they are defined, or change only with a comparison.
+_HARMLESS = SMOOTH | {"eq", "is_finite", "ne", "select_n"}
+_CONTAINERS = {*CALLS, *CUSTOM_CALLS, "cond", "custom_linear_solve", "scan", "while"}
 # fmt: off
-_JUMPS = {
-    "argmax", "argmin", "ceil", "floor", "reduce_window_max", "reduce_window_min", "rem", "round",
-    "scatter-max", "scatter-min", "sign", "sort", "top_k",
-}
 _WORDS = {
     "clamp": "clip", "max": "maximum", "min": "minimum", "pow": "norm", "reduce_max": "max",
     "reduce_min": "min", "select_n": "where", "sqrt": "norm",
@@ -28,12 +31,13 @@ _WORDS = {
 
 @per_graph
 def has_relu_layer(graph: Graph, variables: int) -> bool:
-    """Whether many kinks feed a product with other variables."""
+    """Whether many kinks are multiplied by other variables, which are a next layer's weights."""
     moving, kinks = flow_of(graph, variables).moving, sites(graph, variables)
     kinked: set[int] = set()
     for step in graph.steps:
         fed = not kinked.isdisjoint(step.operands)
-        if fed and step.name in _LAYERS and moving.issuperset(step.operands):
+        layer = fed and _is_layer(graph, step, moving)
+        if layer and not graph.dependents(kinked).issuperset(step.operands):
             return True
         many = any(slot in kinks and graph.types[slot].size >= _MANY for slot in step.results)
         if (fed and step.name in _MOVES) or (many and step.name in _ACTIVATIONS):
@@ -45,27 +49,45 @@ def has_relu_layer(graph: Graph, variables: int) -> bool:
 def has_kinks_after_layer(graph: Graph, variables: int) -> bool:
     """As a network has whose loss is Huber's, or is clipped."""
     moving = flow_of(graph, variables).moving
-    products = (s for s in graph.steps if s.name in _LAYERS and moving.issuperset(s.operands))
-    layers = (step.results[0] for step in products if graph.types[step.results[0]].size > 1)
+    layers = (step.results[0] for step in graph.steps if _is_layer(graph, step, moving))
     return not graph.dependents(layers).isdisjoint(sites(graph, variables))
+
+
+def _is_layer(graph: Graph, step: Step, moving: set[int]) -> bool:
+    is_product = step.name in _LAYERS and moving.issuperset(step.operands)
+    return is_product and graph.types[step.results[0]].size > 1
 
 
 @per_graph
 def rough_operations(graph: Graph, variables: int, with_kinks: bool) -> tuple[str, ...]:
-    """Their names, for a message."""
-    flow, kinks = flow_of(graph, variables), sites(graph, variables) if with_kinks else {}
+    """Their names, for a message. `with_kinks` adds those that could be followed."""
+    flow, kinks = flow_of(graph, variables), sites(graph, variables)
     # An integrator's control of its step is rough, but its result is not.
     names, integrates = [], "while" in graph.operations
-    for step in graph.steps:
+    for step in graph.steps if with_kinks else restated_steps(graph, variables):
         if flow.moving.isdisjoint(step.operands) or flow.live.isdisjoint(step.results):
             continue
-        if step.name in _JUMPS or (step.results[0] in kinks and flow.exponent(step) != 2):
-            names.append(f"`{_WORDS.get(step.name, step.name)}`")
-        elif step.name in ("ge", "gt", "le", "lt") and not integrates:
-            names.append("a comparison, as in `where`")
+        if step.results[0] in kinks:
+            if with_kinks and flow.exponent(step) != 2:
+                names.append(f"`{_WORDS.get(step.name, step.name)}`")
+        elif step.name in _ORDERINGS:
+            names += [] if integrates else ["a comparison, as in `where`"]
         elif step.name == "convert_element_type" and not flow.is_inexact(step.results[0]):
             names.append("a cast to integers")
-        for body in () if integrates else step.bodies:
+        elif not _is_smooth(flow, step):
+            names.append(f"`{_WORDS.get(step.name, step.name)}`")
+        # A linear solve is as smooth as its first body, the product that it inverts.
+        bodies = step.bodies[:1] if step.name == "custom_linear_solve" else step.bodies
+        for body in () if integrates else bodies:
             inside = rough_operations(body, len(body.arguments), True)
             names += [f"{name} inside `{step.name.removesuffix('_call')}`" for name in inside]
     return tuple(dict.fromkeys(names))
+
+
+def _is_smooth(flow: Flow, step: Step) -> bool:
+    """Of a step that is no site, and apart from what its bodies do."""
+    if step.name in _HARMLESS or step.name in _CONTAINERS:
+        return True
+    if step.name == "abs" or step.name in EXTREMA:  # it is squared, or only feeds a comparison
+        return flow.graph.types[step.results[0]].dtype.kind == "f"
+    return False

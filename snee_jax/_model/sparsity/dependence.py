@@ -7,45 +7,30 @@ go. An unknown operation ties all its results to all its operands, which is safe
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
 from scipy import sparse
 
+from ..._runtime import jaxprs
 from ..._runtime.compile import own_promotion
-from ..._runtime.jaxprs import abstract, bind, opened, scan_counts
+from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, opened, scan_counts
 from ..._runtime.trees import is_key, is_traced
+from ..graph.operations import CURVED, LINEAR, MOVES
 from ..paths import MAX_ENTRIES
 
 _MAX_WORK = 100 * MAX_ENTRIES  # of one product of patterns
 _MAX_TAPS = 256  # of a convolution
 
-# fmt: off
-# The operands whose entries are moved; None for all. The others must be known.
-_MOVES: dict[str, Any] = dict.fromkeys([
-    "broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split", "squeeze",
-    "stack", "tile", "transpose", "unstack",
-]) | {"gather": [0], "dynamic_slice": [0], "dynamic_update_slice": [0, 1], "scatter": [0, 2]}
-_PIECEWISE_LINEAR = {
-    "abs", "add", "add_any", "clamp", "convert_element_type", "max", "min", "neg", "select_n",
-    "sub",
-}
-_ELEMENTWISE = _PIECEWISE_LINEAR | {
-    "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "bessel_i0e", "bessel_i1e", "cbrt",
-    "cos", "cosh", "digamma", "div", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "igamma",
-    "igammac", "integer_pow", "lgamma", "log", "log1p", "logistic", "mul", "polygamma", "pow",
-    "rem", "rsqrt", "sin", "sinh", "sqrt", "square", "tan", "tanh",
-}
-# fmt: on
-_KEEP_ZEROS = {"add", "add_any", "convert_element_type", "neg", "sub"}
+_PIECEWISE_LINEAR = LINEAR | {"abs", "clamp", "max", "min", "select_n"}  # of real numbers
+_ELEMENTWISE = _PIECEWISE_LINEAR | CURVED | {"rem", "sign"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"}
+_SCATTERS: dict[str, Any] = {"scatter": jax.lax.scatter, "scatter-add": jax.lax.scatter_add}
 _RUNNING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
-_CONSTANT = {"ceil", "floor", "round", "sign", "stop_gradient"}
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
+_CONSTANT = {"ceil", "floor", "round", "stop_gradient"}
 
 
 class TooDense(Exception):
@@ -86,17 +71,17 @@ def exactly(array: Any) -> Value:
 class Dependence:
     def __init__(self, n: int) -> None:
         self.n, self.hessian = n, sparse.eye_array(n, dtype=bool, format="csr")
+        self.in_rule = False  # where only first derivatives are needed
+        self.rules: dict[Hashable, Any] = {}
 
     def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
         body = opened(jaxpr)
-        values = dict(zip(body.constvars, map(exactly, getattr(jaxpr, "consts", ())), strict=True))
+        values = dict(zip(body.constvars, map(exactly, jaxprs.constants_of(jaxpr)), strict=True))
         values.update(zip(body.invars, inputs, strict=True))
 
         def read(atom: Any) -> Value:
             return (
-                exactly(np.asarray(atom.val, abstract(atom.aval).dtype))
-                if isinstance(atom, Literal)
-                else values[atom]
+                exactly(jaxprs.literal_value(atom)) if isinstance(atom, Literal) else values[atom]
             )
 
         for equation in body.eqns:
@@ -114,25 +99,32 @@ class Dependence:
             [aval.shape for aval in avals],
             any(o.variables is not None for o in operands),
         )
-        if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name in jaxprs.CALLS or (name in jaxprs.CUSTOM_CALLS and not moving):
+            return self.run(jaxprs.body_of(equation), operands)
+        if name == "custom_jvp_call" and (results := self._by_rule(equation, operands)):
+            return results
         if name == "bcoo_dot_general" and (rule := _sparse_product(equation)):
             return self.run(rule, operands)
         if not equation.effects and all(operand.known is not None for operand in operands):
             return list(map(exactly, _evaluate(equation, [operand.known for operand in operands])))
-        if name in _CONSTANT or not any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals):
+        # The size and the sign of a complex number are curved.
+        dtypes = (abstract(atom.aval).dtype for atom in equation.invars)
+        real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
+        steps = name in _CONSTANT or (name == "sign" and real)
+        if steps or not any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals):
             return list(map(Value, shapes))
 
         moved = (
             range(1, len(operands))
             if name == "select_n"
-            else _MOVES.get(name) or range(len(operands))
+            else MOVES.get(name) or range(len(operands))
         )
         indexed = all(o.known is not None for i, o in enumerate(operands) if i not in moved)
-        if indexed and (name in _MOVES or name == "select_n"):
+        if indexed and (name in MOVES or name == "select_n"):
             return self._move(equation, operands, moved)
         if name in _ELEMENTWISE:
-            return [self._elementwise(name, params, operands, shapes[0])]
+            straight = (name in _PIECEWISE_LINEAR and real) or params.get("y") == 1
+            return [self._elementwise(name, straight, operands, shapes[0])]
         if not moving:
             return list(map(Value, shapes))
         if name in _REDUCTIONS | _RUNNING:
@@ -158,6 +150,25 @@ class Dependence:
         everything = _union(_send(o, np.zeros(o.size, int), o.numbers, 1) for o in operands)
         self._meet(everything, everything)
         return [Value(shape, _rows(everything, np.zeros(shape, int))) for shape in shapes]
+
+    def _by_rule(self, equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
+        """A custom rule, not the function's body, says what its derivatives are.
+
+        With the variables in both a value and its tangent, the pairs that meet in the rule include
+        those of the second derivative.
+        """
+        moving = tuple(i for i, operand in enumerate(operands) if operand.variables is not None)
+        if (key := (equation.outvars[0], moving)) not in self.rules:
+            self.rules[key] = _tangents(equation, moving)
+        if self.rules[key] is None:
+            return None
+        tangents = [Value(operands[i].shape, operands[i].variables) for i in moving]
+        if nested := self.in_rule:
+            operands = [operand._replace(variables=None) for operand in operands]
+        self.in_rule = True
+        changes = self.run(self.rules[key], [*operands, *tangents])
+        self.in_rule = nested
+        return [Value(change.shape, change.variables) for change in changes]
 
     def _meet(self, a: Any, b: Any) -> None:
         """Records that the variables in each row of `a` multiply those in that row of `b`."""
@@ -192,7 +203,7 @@ class Dependence:
             [empty((p.size, self.n)) if p.variables is None else p.variables for p in parts], "csr"
         )
 
-    def _elementwise(self, name: str, params: Any, operands: list[Value], shape: Any) -> Value:
+    def _elementwise(self, name: str, straight: bool, operands: list[Value], shape: Any) -> Value:
         parts = [_rows(o.variables, np.broadcast_to(o.numbers, shape)) for o in operands]
         variables, mask = _union(parts), None
         masks = [np.broadcast_to(operand.nonzero, shape) for operand in operands]
@@ -201,9 +212,9 @@ class Dependence:
             self._meet(*parts)
         elif name == "div":
             self._meet(variables, parts[1])
-        elif name in _KEEP_ZEROS:
+        elif name in LINEAR:
             mask = np.any(masks, 0)
-        elif name not in _PIECEWISE_LINEAR and params.get("y") != 1:
+        elif not straight:
             self._meet(variables, variables)
         return Value(shape, variables, mask=mask)
 
@@ -307,8 +318,30 @@ def _sparse_product(equation: JaxprEqn) -> Any:
     return own_promotion(jax.make_jaxpr(product))(*types)
 
 
+def _tangents(equation: JaxprEqn, moving: tuple[int, ...]) -> Any:
+    """A jaxpr from the operands, and the tangents of those that move, to the results' tangents."""
+
+    def push(operands: list[Any], tangents: list[Any]) -> list[Any]:
+        def call(*moved: Any) -> Sequence[Any]:
+            given = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
+            return bind(equation.primitive, *given.values(), **equation.params)
+
+        changes = jax.jvp(call, [operands[i] for i in moving], tangents)[1]
+        return [np.zeros(c.shape, bool) if c.dtype == jax.dtypes.float0 else c for c in changes]
+
+    types = [abstract(atom.aval) for atom in equation.invars]
+    try:
+        return own_promotion(jax.make_jaxpr(push))(types, [types[i] for i in moving])
+    except Exception:  # a rule may raise by design
+        return None
+
+
 def _evaluate(equation: JaxprEqn, inputs: list[Any], **changes: Any) -> Sequence[Any]:
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        # A scatter holds a jaxpr for the dtype that it was traced with, which may not be ours.
+        if scatter := _SCATTERS.get(equation.primitive.name):
+            params = equation.params
+            return [scatter(*inputs, params["dimension_numbers"], mode=params["mode"])]
         return bind(equation.primitive, *inputs, **equation.params | changes)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._runtime.compile import own_promotion
+from ..._runtime.jaxprs import readable_jaxprs
 from ..._runtime.trees import is_key, is_traced
 from .. import paths
 from ..graph.graph import Graph, per_graph
@@ -48,15 +49,12 @@ def _with_sparsity(problem: Traced) -> Traced:
     if not problem.m or problem.n + problem.m < paths.SPARSE_SIZE:
         return problem
     known = problem.graphs[0].analyses.setdefault(with_pattern, {})
-    exact, data = (
-        any(map(_rounds_floats, problem.graphs)),
-        jax.tree.leaves((problem.constants, problem.args)),
-    )
+    exact, data = _needs_values(problem), jax.tree.leaves((problem.constants, problem.args))
     key = (problem.m, *problem.graphs[1:], *(_digest(leaf, exact) for leaf in data))
     if key not in known:
         with jax.core.eval_context():
             try:
-                known[key] = _detect(problem, exact)
+                known[key] = _detect(problem)
             except paths.TooLarge as error:
                 known[key] = error.args
         if len(known) > _REMEMBERED:
@@ -66,7 +64,7 @@ def _with_sparsity(problem: Traced) -> Traced:
     return problem.replace(sparsity=known[key])
 
 
-def _detect(problem: Traced, exact: bool) -> Sparsity | None:
+def _detect(problem: Traced) -> Sparsity | None:
     n, m = problem.n, problem.m
     if not all(map(importlib.util.find_spec, _PACKAGES)):
         reason = (
@@ -78,7 +76,7 @@ def _detect(problem: Traced, exact: bool) -> Sparsity | None:
     from .dependence import TooDense  # which imports SciPy
 
     try:
-        jacobian, hessian = _patterns(problem, exact)
+        jacobian, hessian = patterns(problem)
     except TooDense as error:
         reason = f"It is not sparse: `{error}` ties too many variables together. "
         if is_traced(problem.constants, problem.args):
@@ -92,13 +90,15 @@ def _detect(problem: Traced, exact: bool) -> Sparsity | None:
     return colour(jacobian, hessian)
 
 
-def _patterns(problem: Traced, exact: bool) -> tuple[Any, Any]:
+@readable_jaxprs()
+def patterns(problem: Traced) -> tuple[Any, Any]:
+    """Of the constraints' Jacobian and the Lagrangian's Hessian, as SciPy's boolean matrices."""
     from scipy import sparse
 
     from .dependence import Dependence, Value, exactly
 
     def describe(leaf: Any) -> Value:
-        facts = _facts(leaf, exact)
+        facts = _facts(leaf, _needs_values(problem))
         if facts is None or facts.dtype != leaf.dtype:
             return Value(leaf.shape, mask=facts)
         return exactly(facts)
@@ -128,6 +128,10 @@ def _patterns(problem: Traced, exact: bool) -> tuple[Any, Any]:
     if jacobian is None:
         jacobian = sparse.csr_array((problem.m, n), dtype=bool)
     return jacobian, dependence.hessian.tocsr()
+
+
+def _needs_values(problem: Traced) -> bool:
+    return any(map(_rounds_floats, problem.graphs))
 
 
 @per_graph

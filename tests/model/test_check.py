@@ -1,0 +1,68 @@
+"""The check notices a restatement that is wrong. `test_restatement.py` has those that are right."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import snee_jax as snee
+from snee_jax._model.check import agrees, untouched
+from snee_jax._model.problem import traced
+from snee_jax._model.program import Keyed, flatten
+from snee_jax._model.sparsity.colouring import colour
+from snee_jax._model.sparsity.pattern import patterns
+
+
+@pytest.fixture(scope="module")
+def spoilt():
+    """Whether the check passes with a polynomial about x added to one of the rows."""
+    objectives = [lambda x: 100 * (x @ x), lambda x: jnp.abs(x).sum()]
+    model = traced(snee.Problem(objectives, np.ones(3), equalities=lambda x: x.prod() - 1))
+
+    @jax.jit
+    def check(x, row, errors):
+        program = flatten(model).on(jnp.append(True, x == 0), jnp.sign(x))
+
+        def function(data, point, piece):
+            return (
+                program.function(data, point, piece)
+                .at[row]
+                .add(jnp.polyval(errors, (point - x)[0]))
+            )
+
+        piece = program.replace(function=Keyed("spoilt", function))
+        return agrees(piece, untouched(model), x, jnp.ones(3))
+
+    return check
+
+
+@pytest.mark.parametrize("x", [[1.0, -2, 3], [1.0, 0, 3]])
+def test_an_error_in_a_value_a_slope_or_a_curvature(spoilt, x):
+    assert spoilt(np.array(x), 0, np.zeros(3))
+    for row, size in enumerate([1e-1, 1e-4, 1e-4]):
+        assert not any(spoilt(np.array(x), row, size * errors) for errors in np.eye(3))
+
+
+def test_an_entry_that_a_pattern_lacks():
+    model = traced(snee.Problem(lambda x: x[:2], np.ones(90), equalities=lambda x: x[1:] * x[:-1]))
+    jacobian, hessian = patterns(model)
+
+    def passes(jacobian, hessian):
+        program = flatten(model.replace(sparsity=colour(jacobian, hessian)))
+        return jax.jit(lambda x: agrees(program, untouched(model), x, x))(np.linspace(1, 2, 90))
+
+    def without(pattern, *entries):
+        dense = pattern.toarray()
+        dense[tuple(np.transpose(entries))] = False
+        return sparse.csr_array(dense)
+
+    assert passes(jacobian, hessian)
+    assert not passes(without(jacobian, (7, 8)), hessian)
+    assert not passes(jacobian, without(hessian, (7, 8), (8, 7)))
+
+
+def test_a_problem_that_is_not_restated_has_nothing_to_check():
+    model = traced(snee.Problem(lambda x: x**2, np.ones(2)))
+    program, plain = flatten(model), untouched(model)
+    assert not jax.make_jaxpr(lambda x: agrees(program, plain, x, x))(np.ones(2)).eqns
