@@ -1,11 +1,14 @@
 """Random expressions in the operations that are restated, on data with zeros, ties and gaps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 N = 6
+KNOTS = np.array([-2.1, -0.9, 0, 0.4, 1.1, 2.6], np.float32)
 
 
 @jax.custom_jvp
@@ -46,6 +49,12 @@ def finite(values, other):
     return jnp.where(jnp.isfinite(values), values, other)
 
 
+def kinked_pass(state, inputs):
+    a, b, weight = inputs
+    state = jnp.where(state > 0, weight * state / 3, state / 2) + jnp.stack([a, b, state / 2]).max()
+    return state, jnp.hypot(state, b) + jnp.maximum(weight, 1)
+
+
 # Each takes two vectors that depend on x, and the data, and gives a third.
 OPERATIONS = {
     "product": lambda a, b, d: a * jnp.roll(b, 1) + d["shift"],
@@ -80,12 +89,28 @@ OPERATIONS = {
     "spectrum": lambda a, b, d: jnp.abs(jnp.fft.fft(a)) ** 2 / N + jnp.sign(a + 1j * b).real,
     "mapped complex": lambda a, b, d: lax.map(jnp.abs, lax.complex(a, b[::-1])),
     "two lines": lambda a, b, d: jnp.where(a > 0, d["weight"] * a + d["shift"], -a / 2),
-    "steep line": lambda a, b, d: jnp.tanh(jnp.where(a <= d["shift"], a, 1e9 * a)),
+    "steep line": lambda a, b, d: jnp.where(a > 0.1, jnp.where(a > 0, a, 1e9 * a), b),
     "open line": lambda a, b, d: 1 / jnp.where(a > 0, a + 1, np.inf),
     "swap": lambda a, b, d: jnp.where(a < b, a, b) + jnp.where(a > d["limit"], d["limit"], a),
     "bisection": lambda a, b, d: bisected(a * b),
     "pullback": lambda a, b, d: pulled(a, b),
     "loop": lambda a, b, d: lax.scan(lambda s, v: (jnp.abs(s / 2 + v), s * v), b[0], a)[1],
+    "kinked loop": lambda a, b, d: lax.scan(kinked_pass, 0.5, (a, b, d["weight"]), reverse=True)[1],
+    "nested loops": lambda a, b, d: spread(lax.map(partial(lax.map, jax.nn.relu), rows(a - b))),
+    "accumulate": lambda a, b, d: jnp.maximum.accumulate(a) * jnp.minimum.accumulate(b),
+    "table": lambda a, b, d: jnp.interp(a, KNOTS, d["shift"]) + jnp.interp(KNOTS, KNOTS / 2, b),
+    "table with steps": lambda a, b, d: jnp.interp(a, KNOTS[[0, 1, 1, 2, 4, 5]], b),
+    "table's ends": lambda a, b, d: jnp.interp(a, KNOTS / 4, d["weight"], "extrapolate", 2.0),
+    "other ends": lambda a, b, d: jnp.interp(a, KNOTS / 4, d["weight"], b[0], "extrapolate"),
+    "tables": lambda a, b, d: jax.vmap(jnp.interp, (0, None, 0))(a, KNOTS, jnp.outer(b, KNOTS**2)),
+    "tariff": lambda a, b, d: jnp.where(a > d["shift"], d["weight"], 0.5) * a,
+    "tariff's sum": lambda a, b, d: b * (jnp.where(2 * a < 0, d["weight"], 2) @ a),
+    "pinball": lambda a, b, d: (d["weight"] - (a < 0)) * a + b / jnp.where(b >= 0, 2, 0.5),
+    "priced size": lambda a, b, d: jnp.where(a < d["shift"], d["weight"], 3) * jnp.abs(a),
+    "p-norm": lambda a, b, d: spread(jnp.linalg.norm(rows(a), 3, axis=1)) + jnp.linalg.norm(b, 1.5),
+    "power mean": lambda a, b, d: jnp.mean(d["weight"] * a**8 + b**8) ** (1 / 8) + b,
+    "odd powers": lambda a, b, d: jnp.cbrt(d["weight"] @ a**3 + b**3),
+    "cusp": lambda a, b, d: jnp.abs(a) ** 0.8 + jnp.sqrt(jnp.hypot(a, b)),
     "branch": lambda a, b, d: lax.cond(d["mask"][0], jnp.multiply, jnp.maximum, a, b),
 }
 
@@ -102,7 +127,7 @@ def expression(names, seed, operations=OPERATIONS):
     def function(x, data):
         values = [x[N:], x[:N]]
         for name, (a, b) in zip(names, choices, strict=True):
-            values.append(operations[name](values[a], values[b], data) + values[0] / 3)
+            values.append(operations[name](values[a], values[b], data) + values[0] / 4)
         return values[-1]
 
     return function

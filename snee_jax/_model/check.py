@@ -19,10 +19,12 @@ from .._numerics.vectors import generic_direction, largest
 from .._runtime.control import select
 from .graph.flow import flow_of
 from .graph.graph import Graph, Step, per_graph
+from .graph.scans import scan_of
 from .kinks import extrema
 from .kinks.choices import Chooser
 from .kinks.pieces import Piece
 from .kinks.reading import Reading
+from .kinks.sites import sites
 from .program import Program, flatten
 from .sparsity.colouring import Sparsity
 from .traced import Traced
@@ -42,6 +44,10 @@ def _with_choices(graph: Graph, variables: int) -> Graph:
     reading = Reading(flow_of(graph, variables))
 
     def steadied(step: Step) -> Step:
+        if (scan := scan_of(reading.flow, step)) and sites(scan.body, scan.variables):
+            steps = _with_choices(scan.body, scan.variables).steps
+            run = functools.partial(scan.run, evaluate=lambda through, _: (through(steps), None))
+            return step._replace(apply=lambda *operands, **_: run(operands)[0])
         if not extrema.is_extremum(reading, step) or step.results[0] not in reading.flow.varying:
             return step
         call = jax.custom_jvp(lambda *operands: step.apply(*operands, **step.params))

@@ -77,7 +77,9 @@ class Program:
         rows, pull = jax.vjp(
             lambda shift: self.function(self.data, x, piece._replace(shift=shift)), piece.shift
         )
-        return rows, pull(coefficients)[0]
+        return rows, pull(coefficients)[0] * self.kinks.dual_ratios(
+            coefficients[-self.kinks.size :]
+        )
 
     def objectives(self, x: Array) -> Array:
         return self(x)[: self.q]

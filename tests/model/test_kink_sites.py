@@ -61,6 +61,16 @@ def model(function):
         (lambda x: jnp.hypot(x[0], x[1:]), 6, 0),
         (lambda x: ((DATA + 0.9) * x**2).sum() ** 0.5, 4, 0),
         (lambda x: jnp.abs(jnp.fft.rfft(x)), 6, 0),
+        (lambda x: jnp.interp(x, np.arange(-1.0, 3), DATA), 16, 0),
+        (lambda x: jnp.interp(x, np.arange(-1.0, 3), DATA, "extrapolate", 1.0), 12, 0),
+        (lambda x: jax.vmap(jnp.interp, (0, None, 0))(x, np.arange(4.0), np.eye(4)), 16, 0),
+        (lambda x: 2 * jnp.where(x > 0, DATA, 3) * x, 4, 0),
+        (lambda x: (0.3 - (x < 0)) @ x, 4, 0),
+        (lambda x: jax.lax.scan(lambda s, v: (jnp.abs(s + v), s), 0.0, x)[0], 4, 0),
+        (lambda x: jax.lax.map(lambda v: (v * DATA).max(), x), 0, 16),
+        (jnp.maximum.accumulate, 0, 8),
+        (lambda x: jnp.linalg.norm(x, 3), 4, 0),
+        (lambda x: jnp.sqrt(jnp.sqrt(np.arange(4.0) @ x**4)), 4, 0),
     ],
 )
 def test_the_lifted_function_is_the_users(function, kinks, peaks):
@@ -81,6 +91,8 @@ def test_the_lifted_function_is_the_users(function, kinks, peaks):
         lambda x: jnp.sqrt(x**2 + 1e-6),
         lambda x: jnp.abs(jnp.fft.fft(x)) ** 2,
         lambda x: jnp.linalg.solve(jnp.diag(x), DATA),
+        lambda x: jnp.interp(DATA, np.arange(4.0), x),
+        lambda x: jax.lax.scan(lambda s, d: (s * jnp.abs(d), s), x, DATA)[0],
         jax.nn.softplus,
         jax.nn.logsumexp,
         jax.nn.log_softmax,
@@ -100,10 +112,8 @@ def test_smooth_functions_cost_nothing(function):
         (lambda x: jnp.linalg.norm(x.reshape(2, 2), "nuc"), "`svd`"),
         (straight_through, "`floor` inside `custom_jvp`"),
         (UNKNOWN.bind, "`unknown`"),
-        (
-            lambda x: jax.lax.scan(lambda s, v: (jnp.abs(s + v), s), 0.0, x)[0],
-            "`abs` inside `scan`",
-        ),
+        (lambda x: jax.lax.map(jnp.floor, x), "`floor` inside `scan`"),
+        (lambda x: jax.lax.cond(True, jnp.abs, jnp.sin, x), "`abs` inside `cond`"),
     ],
 )
 def test_what_is_not_followed_is_named(function, name):

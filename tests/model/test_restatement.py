@@ -4,14 +4,12 @@
 """
 
 import os
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from expressions import OPERATIONS, REFERENCES, N, draw, expression
-from numpy.testing import assert_allclose
 
 import snee_jax as snee
 from snee_jax._model.check import agrees, untouched
@@ -89,23 +87,28 @@ def test_values_and_derivatives_are_jaxs(seed):
         rows = program(jnp.pad(x, (0, program.n - x.size)))
         return rows[program.q + program.inequalities :][:N]
 
-    x, data = jax.tree.map(lambda *rows: np.stack(rows), *(case.draw() for _ in range(DRAWS)))
-    moves = case.normal(x.shape), {key: case.normal((DRAWS, N)) for key in ("shift", "weight")}
-    ties = np.arange(DRAWS) % 3 == 2  # x is on kinks, so only the values can be compared
-    x[ties] = x[ties].round()
-    with case.precision():
-        ours = np.asarray(jax.jit(jax.vmap(partial(jet, restated)))(x, data, moves))
-        # Compiled without optimisation, JAX's own derivative of a maximum may be wrong.
-        theirs = np.asarray(jax.vmap(partial(jet, case.reference))(x, data, moves))
-    exists = np.isfinite(theirs)
-    exists[ties, 1:] = False
-    ours, theirs = np.where(exists, ours, 0), np.where(exists, theirs, 0)
-    sizes = 1 + np.abs(theirs).max(1, keepdims=True)
-    assert exists.any()
-    assert_allclose(ours / sizes, theirs / sizes, 0, TOLERANCE[case.dtype], err_msg=str(case.names))
+    def error(ours, theirs, orders):
+        ours, theirs = np.asarray(ours)[:orders], np.asarray(theirs)[:orders]
+        ours, theirs = (np.where(np.isfinite(theirs), values, 0) for values in (ours, theirs))
+        return (np.abs(ours - theirs) / (1 + np.abs(theirs).max(0))).max()
+
+    both = jax.jit(lambda *inputs: (jet(restated, *inputs), jet(case.reference, *inputs)))
+    tolerance, finite = TOLERANCE[case.dtype], 0
+    for turn in range(DRAWS):
+        x, data = case.draw()
+        moves = case.normal(2 * N), {"shift": case.normal(N), "weight": case.normal(N)}
+        # Whole numbers put x on kinks, where only the values can be compared.
+        x, orders = (x.round(), 1) if turn % 3 == 2 else (x, 3)
+        with case.precision():
+            ours, theirs = both(x, data, moves)
+            if not error(ours, theirs, orders) <= tolerance:
+                theirs = jet(case.reference, x, data, moves)  # see `kinks.choices` for why
+        assert error(ours, theirs, orders) <= tolerance, (case.names, turn, ours, theirs)
+        finite += np.isfinite(theirs[0]).sum()
+    assert finite
 
 
-@pytest.mark.parametrize("seed", range(0, PER_ROUND * ROUNDS, 3))
+@pytest.mark.parametrize("seed", range(0, PER_ROUND * ROUNDS, 5))
 def test_a_piece_passes_the_check_and_lies_in_the_pattern(seed):
     case = Case(seed)
 

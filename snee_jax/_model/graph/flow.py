@@ -35,8 +35,13 @@ class Flow:
         return reached
 
     @functools.cached_property
+    def dependent(self) -> set[int]:
+        """The slots whose value depends on the variables, if only by jumps."""
+        return self.graph.dependents(self.graph.arguments[: self.variables])
+
+    @functools.cached_property
     def varying(self) -> set[int]:
-        """Those of them whose derivative reaches the result."""
+        """The moving slots whose derivative reaches the result."""
         return self._sources(self.moving)
 
     @functools.cached_property
@@ -51,6 +56,7 @@ class Flow:
         for step in self.graph.steps:
             square = (self.exponent(step) or 1) % 2 == 0 or self.is_inner_square(step)
             inherits = step.name in _KEEPS_SIGN and known.issuperset(step.operands)
+            inherits |= self.exponent(step) is not None and step.operands[0] in known
             if square or inherits or step.name in _NONNEGATIVE:
                 known.update(s for s in step.results if self.graph.types[s].dtype.kind == "f")
         return known
@@ -89,7 +95,7 @@ class Flow:
             return 2
         if step.name == "pow":
             return self._literals.get(step.operands[1])
-        return {"sqrt": 0.5, "integer_pow": step.params.get("y")}.get(step.name)
+        return {"sqrt": 0.5, "cbrt": 1 / 3, "integer_pow": step.params.get("y")}.get(step.name)
 
     def is_inner_square(self, step: Step) -> bool:
         """Whether it is `z @ z`, or that for each row."""

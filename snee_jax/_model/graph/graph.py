@@ -20,6 +20,13 @@ class Step(NamedTuple):
     operands: tuple[int, ...]
     results: tuple[int, ...]
     bodies: tuple["Graph", ...] = ()  # of a loop, a branch, or a user's function with a custom rule
+    data: tuple[list[Any], ...] = ()  # the constants of each body of a loop or a branch
+
+
+class Idiom(NamedTuple):
+    name: str
+    params: tuple[tuple[str, Any], ...]
+    operands: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,6 +41,7 @@ class Graph:
         literals: the slots and values of the numbers that belong to the structure.
         operations: the names of its primitives, those inside loops and rules too.
         analyses: see `per_graph`.
+        idioms: for some slots, what the steps that lead there compute. See `idioms.py`.
     """
 
     types: tuple[jax.ShapeDtypeStruct, ...]
@@ -44,6 +52,7 @@ class Graph:
     outputs: tuple[int, ...]
     operations: frozenset[str]
     analyses: dict[Hashable, Any] = dataclasses.field(default_factory=dict, repr=False)
+    idioms: dict[int, Idiom] = dataclasses.field(default_factory=dict, repr=False)
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> list[Any]:
         values = self.values(constants, *arguments)
@@ -81,6 +90,13 @@ class Graph:
     @property
     def closes_over_arrays(self) -> bool:
         return any(index is None for *_, index in self.constants)
+
+    def meaning(self, step: Step) -> Step:
+        """The step, or the idiom that it ends, as a step that is only for reading."""
+        for slot in step.results:
+            if idiom := self.idioms.get(slot):
+                return Step(idiom.name, step.apply, dict(idiom.params), idiom.operands, (slot,))
+        return step
 
     def dependents(self, slots: Iterable[int]) -> set[int]:
         """These slots, and all that are computed from them."""

@@ -18,7 +18,8 @@ from ..._runtime.compile import own_promotion
 from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, literal_value, opened
 from ..kinks.sites import sites
 from .bodies import bind_sealed, digest, seal
-from .graph import Graph, Step, intern
+from .graph import Graph, Idiom, Step, intern
+from .idioms import meaning
 from .rules import REBUILT, trace_rule, with_rule
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.
@@ -48,6 +49,7 @@ class _Builder:
         self.constants: dict[int, Any] = {}
         self.literals: dict[int, Any] = {}
         self.steps: list[Step] = []
+        self.idioms: dict[int, Idiom] = {}
         self.structure: list[Hashable] = []
         self.operations: set[str] = set()
 
@@ -99,7 +101,10 @@ class _Builder:
         if name in ("pvary", "reshard"):  # see `_runtime.meshes`
             return operands
         if name == "jit":
-            return self.inline(_plain_body(equation), operands)
+            results = self.inline(_plain_body(equation), operands)
+            if found := meaning(equation):
+                self.idioms[results[0]] = Idiom(found[0], tuple(found[1].items()), tuple(operands))
+            return results
         if name in _WRAPPERS and _wraps_kink(jaxprs.body_of(equation), name):
             return self.inline(jaxprs.body_of(equation), operands)
         if name in jaxprs.CUSTOM_CALLS:
@@ -112,11 +117,12 @@ class _Builder:
             # The compiler has fast code for the exponents that it can see.
             operands[1] = self.literal(literal_value(exponent))
 
-        bodies = []
+        bodies, constants = [], []
 
         def lift_body(jaxpr: Any) -> tuple[Graph, list[Any]]:
             graph, data = self.lift(jaxpr)
             bodies.append(graph)
+            constants.append(data)
             return graph, data
 
         params, key = seal(params, lift_body)
@@ -125,7 +131,7 @@ class _Builder:
             apply = jax.threefry_partitionable(setting)(apply)
         key = (equation.primitive, setting, key)
         self.operations.add(name)
-        return self.emit(equation, key, apply, params, operands, bodies)
+        return self.emit(equation, key, apply, params, operands, bodies, constants)
 
     def is_largest_size(self, slot: int) -> bool:
         """Whether the last two steps made it, as `abs(z).max()`."""
@@ -174,11 +180,11 @@ class _Builder:
         params: dict[str, Any],
         operands: Sequence[int],
         bodies: Sequence[Graph],
+        data: Sequence[list[Any]] = (),
     ) -> tuple[int, ...]:
         results = tuple(self.new_slot(variable.aval) for variable in equation.outvars)
-        self.steps.append(
-            Step(equation.primitive.name, apply, params, tuple(operands), results, tuple(bodies))
-        )
+        name, inside = equation.primitive.name, (tuple(bodies), tuple(data))
+        self.steps.append(Step(name, apply, params, tuple(operands), results, *inside))
         self.structure.append((key, tuple(operands)))
         return results
 
@@ -196,11 +202,12 @@ class _Builder:
             tuple(self.steps),
             tuple(outputs),
             frozenset(self.operations),
+            idioms=self.idioms,
         )
         types = tuple((kind.shape, kind.dtype) for kind in self.types)
         numbers = tuple((slot, value.tobytes()) for slot, value in literals)
         structure = (types, graph.arguments, places, numbers, *self.structure, graph.outputs)
-        return intern(structure, graph), data
+        return intern((*structure, *self.idioms.items()), graph), data
 
 
 def _pack(constants: dict[int, Any]) -> tuple[list[Any], tuple[tuple[int, int, int | None], ...]]:

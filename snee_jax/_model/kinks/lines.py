@@ -10,33 +10,117 @@ from .pieces import Walker
 from .reading import Reader, Reading, Rule, Values
 
 _ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_ENTRYWISE = {"add", "convert_element_type", "div", "mul", "neg", "not", "select_n", "sub"}
+_DOT = (((0,), (0,)), ((), ()))
+
+
+class _Test:
+    """A comparison, as z > 0 for a z that is a line of some `base`."""
+
+    def __init__(self, reading: Reading, step: Step) -> None:
+        bases, self.slopes = zip(*(_line(reading, slot) for slot in step.operands), strict=True)
+        self.bases, self.sign = set(bases) - {None}, _ORDERINGS[step.name]
+        self.sides = list(map(reading.read, step.operands))
+        self.chosen = reading.read(step.results[0])
+
+    def z(self, values: Values) -> Array:
+        return self.sign * (self.sides[0](values) - self.sides[1](values))
+
+    def ratio(self, values: Values, slope: Array) -> Array:
+        """Of this slope to that of z."""
+        return frozen(self.sign * slope / (self.slopes[0](values) - self.slopes[1](values)))
+
+    def meets(self, values: Values, then: Array, otherwise: Array, bend: Array | int) -> Array:
+        """Whether the two differ by bend · z."""
+        left, right = (jnp.abs(side(values)) for side in self.sides)
+        sizes = abs(then) + abs(otherwise) + jnp.abs(bend) * (left + right)
+        gap = abs(then - otherwise - bend * self.z(values))
+        return (gap <= precision(gap.dtype).roundoff * sizes) & (sizes < jnp.inf)
+
+    def choose(
+        self, walker: Walker, values: Values, then: Array, otherwise: Array, bend: Array | int
+    ) -> Array:
+        """If the lines do not meet, it stays a plain choice."""
+        meet, z = self.meets(values, then, otherwise, bend), self.z(values)
+        z = jnp.broadcast_to(z, meet.shape)
+        kinked = walker.switch(z, then, otherwise, jnp.where(meet, bend, 0))
+        return jnp.where(meet, kinked, jnp.where(self.chosen(values), then, otherwise))
 
 
 def two_lines(reading: Reading, step: Step) -> Rule | None:
-    """`where(z > 0, a * z, b * z)` and the like. If the lines do not meet there, it stays."""
-    flow = reading.flow
-    test = flow.makers.get(step.operands[0]) if step.name == "select_n" else None
-    if test is None or test.name not in _ORDERINGS or len(step.operands) != 3:
+    """`where(z > 0, a * z, b * z)` and the like."""
+    comparison = reading.flow.makers.get(step.operands[0]) if step.name == "select_n" else None
+    if comparison is None or not _is_test(reading, comparison) or len(step.operands) != 3:
         return None
-    slots = (*test.operands, *step.operands[1:])
-    bases, slopes = zip(*(_line(reading, slot) for slot in slots), strict=True)
-    swaps = set(slots[:2]) == set(slots[2:])
-    if flow.moving.isdisjoint(test.operands) or (len(set(bases) - {None}) != 1 and not swaps):
+    test, cases = _Test(reading, comparison), step.operands[1:]
+    otherwise, then = map(reading.read, cases)
+    if set(cases) == set(comparison.operands):
+        bend = test.sign * (1 if cases[1] == comparison.operands[0] else -1)
+        return lambda walker, v: test.choose(walker, v, then(v), otherwise(v), bend)
+    bases, (c, d) = zip(*(_line(reading, slot) for slot in cases), strict=True)
+    if len({*test.bases, *bases} - {None}) != 1:
         return None
-    readers, chosen = list(map(reading.read, slots)), reading.read(step.operands[0])
+    return lambda walker, v: test.choose(
+        walker, v, then(v), otherwise(v), test.ratio(v, d(v) - c(v))
+    )
+
+
+def switched_factor(reading: Reading, step: Step) -> Rule | None:
+    """`where(z > 0, a, b) * z`, `(a - (z < 0)) * z`, `z / where(z > 0, a, b)` and the like."""
+    flow, is_dot = reading.flow, step.params.get("dimension_numbers") == _DOT
+    is_dot &= step.name == "dot_general" and not reading.types[step.results[0]].ndim
+    if not (is_dot or step.name in ("mul", "div")) or reading.is_complex(step.results[0]):
+        return None
+    if (amount := flow.only_moving(step)) is None:
+        return None
+    if (comparison := _test_in(reading, factor := sum(step.operands) - amount)) is None:
+        return None
+    size = flow.makers.get(amount)
+    is_size = size is not None and size.name == "abs" and not reading.is_complex(size.operands[0])
+    signed = size.operands[0] if size is not None and is_size else amount
+    test, (base, slope) = _Test(reading, comparison), _line(reading, signed)
+    if test.bases != {base}:
+        return None
+    prices = [_given(reading, factor, comparison, side) for side in (True, False)]
+    line, quantity = reading.read(signed), reading.read(amount)
 
     def rule(walker: Walker, values: Values) -> Array:
-        left, right, otherwise, then = (reader(values) for reader in readers)
-        a, b, c, d = (slope(values) for slope in slopes)
-        bend = (1 if slots[3] == slots[0] else -1) if swaps else frozen((d - c) / (a - b))
-        z, sign = jnp.broadcast_to(left - right, then.shape), _ORDERINGS[test.name]
-        sizes = abs(then) + abs(otherwise) + abs(bend) * (abs(left) + abs(right))
-        meet = abs(then - otherwise - bend * z) <= precision(z.dtype).roundoff * sizes
-        meet &= sizes < jnp.inf
-        kinked = walker.switch(sign * z, then, otherwise, sign * jnp.where(meet, bend, 0))
-        return jnp.where(meet, kinked, jnp.where(chosen(values), then, otherwise))
+        a, b = (price(values) ** (-1 if step.name == "div" else 1) for price in prices)
+        w, ratio = line(values), test.ratio(values, slope(values))
+        if is_size:  # which has its own kink, and times the sign of z is a line
+            mean = (a + b) / 2 * quantity(values) + (a - b) / 2 * jnp.sign(ratio) * w
+            plain = jnp.where(test.chosen(values), a, b) * quantity(values)
+            meet = test.meets(values, w, 0 * w, ratio) & jnp.isfinite(mean)
+            result = jnp.where(meet, mean, plain)
+        else:
+            result = test.choose(walker, values, a * w, b * w, frozen(a - b) * ratio)
+        return result.sum() if is_dot else result
 
     return rule
+
+
+def _is_test(reading: Reading, step: Step) -> bool:
+    return step.name in _ORDERINGS and not reading.flow.moving.isdisjoint(step.operands)
+
+
+def _test_in(reading: Reading, slot: int) -> Step | None:
+    """A comparison of the variables that the slot is an entrywise function of."""
+    if (step := reading.flow.makers.get(slot)) is None or _is_test(reading, step):
+        return step
+    if step.name not in _ENTRYWISE or slot not in reading.flow.dependent:
+        return None
+    return next(filter(None, (_test_in(reading, operand) for operand in step.operands)), None)
+
+
+def _given(reading: Reading, slot: int, comparison: Step, side: bool) -> Reader:
+    """The slot's value, were the comparison to come out so."""
+    step, flow = reading.flow.makers.get(slot), reading.flow
+    if step is comparison:
+        return lambda _: jnp.full(reading.types[slot].shape, side)
+    if step is None or step.name not in _ENTRYWISE or slot not in flow.dependent:
+        return reading.read(slot)
+    operands = [_given(reading, operand, comparison, side) for operand in step.operands]
+    return lambda v: step.apply(*(operand(v) for operand in operands), **step.params)[0]
 
 
 def _line(reading: Reading, slot: int) -> tuple[int | None, Reader]:

@@ -1,16 +1,19 @@
-"""Absolute values, and roots of sums of squares."""
+"""Absolute values, roots of sums of powers, and the powers of those."""
 
 import math
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.precision import precision
+from ..._runtime.trees import frozen
 from ..graph.graph import Step
 from .pieces import Walker
 from .reading import Reader, Reading, Rule, Values, to_last
 
 _RESHAPES = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
+_SAME_POWER = 1e-6  # relative: the root 1 / p has been rounded
 
 
 def absolute(reading: Reading, step: Step) -> Rule | None:
@@ -31,58 +34,107 @@ def squared_norm(reading: Reading, step: Step) -> Rule | None:
     if root.name == "abs" and reading.is_complex(root.operands[0]):
         z = reading.read(root.operands[0])
         return lambda _, v: z(v).real ** 2 + z(v).imag ** 2
-    if flow.exponent(root) != 0.5 or _terms(Reading(flow), root.operands[0]) is None:
+    if flow.exponent(root) != 0.5 or _terms(Reading(flow), root.operands[0], 2) is None:
         return None
     radicand = reading.read(root.operands[0])
     return lambda _, v: jnp.where(radicand(v) < 0, jnp.nan, radicand(v))
 
 
 def norm(reading: Reading, step: Step) -> Rule | None:
-    flow, slot = reading.flow, step.operands[0]
-    if flow.exponent(step) != 0.5 or flow.is_only_squared(step):
+    """The p-th root of a weighted sum of p-th powers."""
+    flow, slot, root = reading.flow, step.operands[0], reading.flow.exponent(step)
+    if root is None or not 0 < root < 1 or (root == 0.5 and flow.is_only_squared(step)):
         return None
-    if (terms := _terms(reading, slot)) is None:
+    outer = flow.makers.get(slot)
+    if outer and outer.name == "sqrt":  # as in the root of a root of fourth powers
+        slot, root = outer.operands[0], root / 2
+    p = 2 if root == 0.5 else 1 / root
+    if (terms := _terms(reading, slot, p)) is None:
         return None
     # The rows have no derivative with respect to a weight that is zero, but the radicand has.
     radicand = reading.read(slot)
+
+    def length(walker: Walker, z: Array, total: Array) -> Array:
+        return (
+            walker.norm(z, total) if p == 2 or z.shape[-1] == 1 else walker.power_norm(z, total, p)
+        )
+
     if slot in flow.nonnegative:
-        return lambda walker, v: walker.norm(terms(v), radicand(v))
+        return lambda walker, v: length(walker, terms(v), radicand(v))
 
     def unless_the_data_forbid(walker: Walker, values: Values) -> Array:
-        """A factor may be negative, or a `where` may choose a value other than zero."""
+        """A factor or an odd power may be negative, or a `where` may choose more than zero."""
         z, total = terms(values), radicand(values)
-        same = jnp.abs(total - (z**2).sum(-1)) <= precision(z.dtype).flat * total
-        same &= total < jnp.inf
-        length = walker.norm(z, jnp.where(same, total, 1))
-        return jnp.where(same, length, jnp.sqrt(jnp.where(same, 1, total)))
+        tolerance, powers = precision(z.dtype), z**2 if p == 2 else jnp.abs(frozen(z)) ** p
+        allowed = p * tolerance.flat * total + z.shape[-1] * tolerance.tiny
+        same = (jnp.abs(total - powers.sum(-1)) <= allowed) & (total < jnp.inf)
+        other = jnp.where(same, 1, total)
+        other = jnp.cbrt(other) if step.name == "cbrt" and p < 4 else other**root
+        return jnp.where(same, length(walker, z, jnp.where(same, total, 1)), other)
 
     return unless_the_data_forbid
 
 
-def _terms(reading: Reading, slot: int) -> Reader | None:
-    """For a weighted sum of squares: what is squared, along a new last axis."""
+def cusp(reading: Reading, step: Step) -> Rule | None:
+    """A power of a kink, as |z|^0.8, whose slope or curvature is infinite at the tip.
+
+    There it gets the slope of a short chord, so that the kink has a weight and can hold z at 0.
+    """
+    flow, power = reading.flow, reading.flow.exponent(step)
+    if power is None or not 0 < power < 2 or power == 1:
+        return None
+    base = flow.makers.get(step.operands[0])
+    if base is None or not (absolute(Reading(flow), base) or norm(Reading(flow), base)):
+        return None
+    size, tolerance = (
+        reading.read(step.operands[0]),
+        precision(reading.types[base.results[0]].dtype),
+    )
+    # Under a steep chord the other variables' terms would be lost in round-off.
+    chord = (tolerance.root if power < 1 else tolerance.eps) ** (power - 1)
+
+    def rule(_: Walker, values: Values) -> Array:
+        at_tip = size(values) <= 0
+        return jnp.where(at_tip, chord * size(values), jnp.where(at_tip, 1, size(values)) ** power)
+
+    return rule
+
+
+def _terms(reading: Reading, slot: int, p: float) -> Reader | None:
+    """For a weighted sum of p-th powers: what is raised to them, along a new last axis."""
     flow, shape = reading.flow, reading.types[slot].shape
     if (step := flow.makers.get(slot)) is None or slot not in flow.moving or 0 in shape:
         return None
     name, operands = step.name, sorted(step.operands, key=lambda s: s not in flow.moving)
     if reading.types[operands[0]].dtype.kind != "f":
         return None
-    if flow.exponent(step) == 2 or flow.is_inner_square(step):
-        z, dimensions = _components(reading, operands[0]), step.params.get("dimension_numbers")
+    power = 2 if flow.is_inner_square(step) else flow.exponent(step)
+    if power is not None:
+        if abs(power - p) > _SAME_POWER * p:
+            return None
+        if power % 2 and operands[0] not in flow.nonnegative:
+            reading.doubts.append("a root of odd powers")  # which is no norm if they are negative
+        z, dimensions = _components(reading, operands[0], p), step.params.get("dimension_numbers")
         return lambda v: to_last(z(v), (*(dimensions[0][0] if dimensions else ()), -1))
+    if name == "dot_general" and flow.only_moving(step) is not None:
+        return _weighted_terms(reading, step, p)
     if name == "add":
-        left, right = (_terms(reading, operand) for operand in operands)
+        left, right = (_terms(reading, operand, p) for operand in operands)
         if left is None or right is None:
             return None
         return lambda v: jnp.concatenate([_spread(left(v), shape), _spread(right(v), shape)], -1)
     known = name in {"div", "mul", "reduce_sum", "select_n", *_RESHAPES}
-    if not known or flow.only_moving(step) is None or not (inner := _terms(reading, operands[0])):
+    if (
+        not known
+        or flow.only_moving(step) is None
+        or not (inner := _terms(reading, operands[0], p))
+    ):
         return None
     if name == "select_n":
         case, which = reading.read(step.operands[0]), step.operands.index(operands[0]) - 1
         return lambda v: jnp.where((case(v) == which)[..., None], inner(v), 0)
     if name in ("mul", "div"):
-        factor, power = reading.read(operands[1]), 0.5 if name == "mul" else -0.5
+        factor, power = reading.read(operands[1]), 1 / p if name == "mul" else -1 / p
         return lambda v: _spread(inner(v) * _power(factor(v), power)[..., None], shape)
     if name == "reduce_sum":
         return lambda v: to_last(inner(v), (*step.params["axes"], -1))
@@ -91,15 +143,25 @@ def _terms(reading: Reading, slot: int) -> Reader | None:
     return (lambda v: inner(v).reshape(*shape, -1)) if in_order and same_size else None
 
 
-def _components(reading: Reading, slot: int) -> Reader:
-    """Smooth values, along a new last axis, whose norm is the size of the slot's entry."""
+def _weighted_terms(reading: Reading, step: Step, p: float) -> Reader | None:
+    """Of `weights @ z**p`."""
+    moving = cast(int, reading.flow.only_moving(step))
+    if reading.types[moving].ndim != 1 or reading.types[step.results[0]].ndim:
+        return None
+    weights = reading.read(sum(step.operands) - moving)
+    inner = _terms(reading, moving, p)
+    return inner and (lambda v: (inner(v) * _power(weights(v), 1 / p)[:, None]).ravel())
+
+
+def _components(reading: Reading, slot: int, p: float) -> Reader:
+    """Values along a new last axis, smooth if they can be, whose norm is the size of the slot's."""
     flow = reading.flow
     if (step := flow.makers.get(slot)) is not None:
-        if step.name == "abs":
+        if step.name == "abs" and (p == 2 or not reading.is_complex(step.operands[0])):
             signed = reading.read(step.operands[0])
             return lambda v: _parts(signed(v))
-        is_norm = flow.exponent(step) == 0.5 and step.operands[0] in flow.nonnegative
-        if is_norm and (terms := _terms(reading, step.operands[0])):
+        is_norm = p == 2 and flow.exponent(step) == 0.5 and step.operands[0] in flow.nonnegative
+        if is_norm and (terms := _terms(reading, step.operands[0], p)):
             return terms
     z = reading.read(slot)
     return lambda v: z(v)[..., None]

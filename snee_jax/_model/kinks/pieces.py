@@ -36,6 +36,7 @@ class Groups(NamedTuple):
     """How the rows are grouped. Each method takes and gives an entry for every row."""
 
     blocks: tuple[tuple[int, int], ...] = ()  # a number of groups, and the rows that each has
+    powers: tuple[float, ...] = ()  # for each block of kinks: the p of its norm
 
     @property
     def size(self) -> int:
@@ -78,6 +79,15 @@ class Groups(NamedTuple):
     def directions(self, values: Array) -> Array:
         return values / positive_or(self.norms(values), 1)
 
+    def dual_ratios(self, values: Array) -> Array | int:
+        """The 2-norm over the dual of the group's own norm, which is what a weight can hold."""
+        if set(self.powers) <= {2}:
+            return 1
+        sizes = [count * width for count, width in self.blocks]
+        duals = np.repeat([p / (p - 1) for p in self.powers], sizes).astype(values.dtype)
+        shares = jnp.abs(values) / positive_or(self.most(jnp.abs(values)), 1)
+        return positive_or(self.norms(shares) / self.total(shares**duals) ** (1 / duals), 1)
+
     def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
         parts, start = [], 0
         for width, run in itertools.groupby(self.blocks, lambda block: block[1]):
@@ -92,7 +102,11 @@ class Layout(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Layout"]) -> "Layout":
-        return cls(*(Groups(sum((part[i].blocks for part in parts), ())) for i in range(2)))
+        peaks, kinks = [part.peaks for part in parts], [part.kinks for part in parts]
+        return cls(
+            Groups(sum((groups.blocks for groups in peaks), ())),
+            Groups(sum((g.blocks for g in kinks), ()), sum((g.powers for g in kinks), ())),
+        )
 
     @property
     def rows(self) -> int:
@@ -165,6 +179,20 @@ class Walker:
         length += ((unit - slope) * move).sum(-1) * (unit * move).sum(-1) * inverse / 2
         return jnp.where(held, (slope * z).sum(-1), length) + shift.sum(-1)
 
+    def power_norm(self, z: Array, total: Array, p: float) -> Array:
+        """Over the last axis, for 1 < p. `total` is the sum of |z|ᵖ."""
+        absent, width = ~jnp.isfinite(total), z.shape[-1]
+        z = jnp.where(absent[..., None], 1, z)
+        held, slope, radius, shift = self._take(z, width, p)
+        held, smoothed = held[..., 0] & ~absent, (radius[..., 0] > 0) & ~absent
+        at_tip = total == 0
+        length = jnp.where(at_tip, 0, jnp.where(at_tip | held | smoothed, 1, total) ** (1 / p))
+        squares = jnp.where(smoothed[..., None], z**2 + radius**2 * width ** (-2 / p), 1)
+        length = jnp.where(smoothed, jnp.sqrt(_norm(squares, p / 2)), length)
+        # The solver's slopes have the 2-norm 1, and those of this norm have its dual 1.
+        size = frozen(positive_or(_norm(jnp.abs(slope), p / (p - 1)), 1))
+        return jnp.where(held, (slope * z).sum(-1) / size, length) + shift.sum(-1)
+
     def _choose(self, a: Array, b: Array, sign: int) -> Array:
         a, b = jnp.broadcast_arrays(a, b)
         return self.switch(sign * (a - b) / 2, jnp.where(jnp.isnan(b), b, a), b, 2 * sign)
@@ -182,21 +210,33 @@ class Walker:
 
     def _top(self, peaks: Array, width: int) -> tuple[Array, Array]:
         """Their variables, and what stands for them."""
-        top, *_, relaxed = self._share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
+        top, *_, relaxed = self.share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
         top = top.reshape(peaks.shape)
         return top, jnp.where(relaxed.reshape(peaks.shape) & jnp.isfinite(peaks), top, peaks)
 
-    def _take(self, z: Array, width: int) -> list[Array]:
+    def _take(self, z: Array, width: int, power: float = 2) -> list[Array]:
         self.kink_rows.append(z.ravel())
-        own = Layout(kinks=Groups(((z.size // width, width),) if z.size else ()))
-        return [part.reshape(z.shape) for part in self._share(own, z.dtype)[1:-1]]
+        own = Layout(kinks=Groups(((z.size // width, width),), (power,)) if z.size else Groups())
+        return [part.reshape(z.shape) for part in self.share(own, z.dtype)[1:-1]]
 
-    def _share(self, own: Layout, dtype: Any) -> list[Array]:
+    def rows(self, dtype: Any) -> tuple[Array, Array]:
+        """The peaks' and the kinks'."""
+        peaks, kinks = ([*parts, jnp.zeros(0, dtype)] for parts in (self.peak_rows, self.kink_rows))
+        return jnp.concatenate(peaks).astype(dtype), jnp.concatenate(kinks).astype(dtype)
+
+    def share(self, own: Layout, dtype: Any) -> list[Array]:
+        """Adds to the layout, and gives that part of the hidden variables and of the piece."""
         before, self.layout = self.layout, Layout.joined([self.layout, own])
         if self.tops is None:
             return [jnp.zeros(own.peaks.count, dtype), *own.natural(dtype)]
         parts = own.share(before, self.tops, Piece(*self.piece))
         return [part if part.dtype == bool else part.astype(dtype) for part in parts]
+
+
+def _norm(sizes: Array, p: float) -> Array:
+    """Scaled so that the powers neither overflow nor vanish."""
+    most = frozen(positive_or(sizes.max(-1), 1))
+    return most * ((sizes / most[..., None]) ** p).sum(-1) ** (1 / p)
 
 
 def _finite(values: Array) -> Array:

@@ -2,17 +2,39 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._runtime.compile import own_promotion
 from ..graph.flow import Flow
-from .pieces import Walker
+from ..graph.graph import Graph
+from .pieces import Layout, Walker
 
 Values = dict[int, Any]
 Reader = Callable[[Values], Any]
-Rule = Callable[[Walker, Values], Array]
+Rule = Callable[[Walker, Values], Array | list[Array]]
+
+
+class Site(NamedTuple):
+    """What replaces a step."""
+
+    operands: tuple[int, ...]
+    rule: Rule
+    doubts: tuple[str, ...] = ()  # the names of what in it may be rough, depending on the data
+
+    def evaluate(self, walker: Walker, kinds: Sequence[Any], *operands: Any) -> list[Array]:
+        values = dict(zip(self.operands, map(jnp.asarray, operands), strict=True))
+        results = own_promotion(self.rule)(walker, values)
+        pairs = zip(results if isinstance(results, list) else [results], kinds, strict=True)
+        return [jnp.broadcast_to(result, kind.shape).astype(kind.dtype) for result, kind in pairs]
+
+    def layout(self, graph: Graph) -> Layout:
+        walker, operands = Walker(), {slot: graph.types[slot] for slot in self.operands}
+        own_promotion(jax.eval_shape)(lambda values: self.rule(walker, values), operands)
+        return walker.layout
 
 
 class Reading:
@@ -21,6 +43,7 @@ class Reading:
     def __init__(self, flow: Flow) -> None:
         self.flow, self.types = flow, flow.graph.types
         self.used: dict[int, None] = {}
+        self.doubts: list[str] = []
 
     def read(self, slot: int) -> Reader:
         self.used[slot] = None

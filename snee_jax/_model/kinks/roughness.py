@@ -4,6 +4,7 @@ from ..._runtime.jaxprs import CALLS, CUSTOM_CALLS
 from ..graph.flow import Flow, flow_of
 from ..graph.graph import Graph, Step, per_graph
 from ..graph.operations import SMOOTH
+from ..graph.scans import scan_of
 from .extrema import EXTREMA
 from .sites import restated_steps, sites
 
@@ -48,8 +49,11 @@ def has_relu_layer(graph: Graph, variables: int) -> bool:
 @per_graph
 def has_kinks_after_layer(graph: Graph, variables: int) -> bool:
     """As a network has whose loss is Huber's, or is clipped."""
-    moving = flow_of(graph, variables).moving
-    layers = (step.results[0] for step in graph.steps if _is_layer(graph, step, moving))
+    flow = flow_of(graph, variables)
+    scans = filter(None, (scan_of(flow, step) for step in graph.steps))
+    if any(has_kinks_after_layer(scan.body, scan.variables) for scan in scans):
+        return True
+    layers = (step.results[0] for step in graph.steps if _is_layer(graph, step, flow.moving))
     return not graph.dependents(layers).isdisjoint(sites(graph, variables))
 
 
@@ -64,10 +68,16 @@ def rough_operations(graph: Graph, variables: int, with_kinks: bool) -> tuple[st
     flow, kinks = flow_of(graph, variables), sites(graph, variables)
     # An integrator's control of its step is rough, but its result is not.
     names, integrates = [], "while" in graph.operations
-    for step in graph.steps if with_kinks else restated_steps(graph, variables):
+    for step in restated_steps(graph, variables):
         if flow.moving.isdisjoint(step.operands) or flow.live.isdisjoint(step.results):
             continue
-        if step.results[0] in kinks:
+        site, scan = kinks.get(step.results[0]), scan_of(flow, step)
+        if scan is not None:
+            inside = rough_operations(scan.body, scan.variables, with_kinks or site is None)
+            names += [] if integrates else [f"{name} inside `scan`" for name in inside]
+            continue
+        if site is not None:
+            names += site.doubts
             if with_kinks and flow.exponent(step) != 2:
                 names.append(f"`{_WORDS.get(step.name, step.name)}`")
         elif step.name in _ORDERINGS:

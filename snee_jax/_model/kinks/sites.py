@@ -9,27 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._runtime.compile import own_promotion
 from ..graph.flow import Flow, flow_of
 from ..graph.graph import Graph, Step, per_graph
-from . import extrema, lines, norms
+from . import extrema, lines, loops, norms, tables
 from .pieces import Layout, Piece, Walker
-from .reading import Reading, Rule
-
-_RECOGNISERS = (
-    extrema.extremum,
-    lines.two_lines,
-    norms.absolute,
-    norms.norm,
-    norms.squared_norm,
-)
-
-
-class Site(NamedTuple):
-    """What replaces a step."""
-
-    operands: tuple[int, ...]
-    rule: Rule
+from .reading import Reading, Site
 
 
 class Lifted(NamedTuple):
@@ -42,25 +26,29 @@ class Lifted(NamedTuple):
 
 @per_graph
 def sites(graph: Graph, variables: int) -> dict[int, Site]:
-    """By the slot of the step's result. A step that a later site reads past is none."""
-    flow, found, needed = flow_of(graph, variables), {}, set(graph.outputs)
-    for step in reversed(graph.steps):
-        if needed.isdisjoint(step.results):
-            continue
-        if site := _site(flow, step):
-            found[step.results[0]] = site
-        needed.update((site or step).operands)
-    return dict(reversed(found.items()))
+    """By the slot of the step's first result. A step that a later site reads past is none."""
+    return _restate(graph, variables)[0]
 
 
 def restated_steps(graph: Graph, variables: int) -> list[Step]:
     """The steps that are still needed once the sites are replaced."""
-    found, needed, steps = sites(graph, variables), set(graph.outputs), []
+    return _restate(graph, variables)[1]
+
+
+@per_graph
+def _restate(graph: Graph, variables: int) -> tuple[dict[int, Site], list[Step]]:
+    flow, needed = flow_of(graph, variables), set(graph.outputs)
+    found: dict[int, Site] = {}
+    steps: list[Step] = []
     for step in reversed(graph.steps):
-        if not needed.isdisjoint(step.results):
-            needed.update(found.get(step.results[0], step).operands)
-            steps.append(step)
-    return steps[::-1]
+        if needed.isdisjoint(step.results):
+            continue
+        if site := _site(flow, graph.meaning(step)):
+            step = graph.meaning(step)
+            found[step.results[0]] = site
+        needed.update((site or step).operands)
+        steps.append(step)
+    return dict(reversed(found.items())), steps[::-1]
 
 
 def _site(flow: Flow, step: Step) -> Site | None:
@@ -68,8 +56,21 @@ def _site(flow: Flow, step: Step) -> Site | None:
         return None
     for recognise in _RECOGNISERS:
         if rule := recognise(reading := Reading(flow), step):
-            return Site(tuple(reading.used), rule)
+            return Site(tuple(reading.used), rule, tuple(reading.doubts))
     return None
+
+
+_RECOGNISERS = (
+    extrema.extremum,
+    lines.two_lines,
+    lines.switched_factor,
+    norms.absolute,
+    norms.norm,
+    norms.squared_norm,
+    norms.cusp,
+    tables.table,
+    functools.partial(loops.kinked_scan, sites),
+)
 
 
 @per_graph
@@ -77,7 +78,7 @@ def lifted(graph: Graph, variables: int) -> Lifted:
     found, dtype = sites(graph, variables), graph.types[graph.arguments[0]].dtype
     if not found:
         return Lifted(graph, Layout())
-    types, layouts = list(graph.types), {slot: _layout(graph, found[slot]) for slot in found}
+    types, layouts = list(graph.types), {slot: found[slot].layout(graph) for slot in found}
     whole, before = Layout.joined(list(layouts.values())), Layout()
 
     def new_slot(size: int, dtype: Any = dtype) -> int:
@@ -91,9 +92,10 @@ def lifted(graph: Graph, variables: int) -> Lifted:
     steps, rows = [], []
     for step in restated_steps(graph, variables):
         if site := found.get(slot := step.results[0]):
-            rows.append([new_slot(groups.size) for groups in layouts[slot]])
-            apply = functools.partial(_apply, site, layouts[slot], before, types[slot])
-            step = Step(step.name, apply, {}, site.operands + inputs, (slot, *rows[-1]))
+            rows.append([new_slot(groups.size) for groups in layouts[slot][:2]])
+            kinds = [types[result] for result in step.results]
+            apply = functools.partial(_apply, site, layouts[slot], before, kinds, dtype)
+            step = Step(step.name, apply, {}, site.operands + inputs, (*step.results, *rows[-1]))
             before = Layout.joined([before, layouts[slot]])
         steps.append(step)
     output, (peaks, kinks) = new_slot(graph.size + whole.rows), zip(*rows, strict=True)
@@ -104,18 +106,12 @@ def lifted(graph: Graph, variables: int) -> Lifted:
     )
 
 
-def _layout(graph: Graph, site: Site) -> Layout:
-    walker, operands = Walker(), {slot: graph.types[slot] for slot in site.operands}
-    own_promotion(jax.eval_shape)(lambda values: site.rule(walker, values), operands)
-    return walker.layout
-
-
-def _apply(site: Site, own: Layout, before: Layout, kind: Any, *operands: Any) -> Sequence[Array]:
-    inputs, nothing = operands[len(site.operands) :], jnp.zeros(0, kind.dtype)
+def _apply(
+    site: Site, own: Layout, before: Layout, kinds: list[Any], dtype: Any, *operands: Any
+) -> Sequence[Array]:
+    operands, inputs = operands[: len(site.operands)], operands[len(site.operands) :]
     walker = Walker(*own.share(before, inputs[0], Piece(*inputs[1:]))) if inputs else Walker()
-    result = site.rule(walker, dict(zip(site.operands, map(jnp.asarray, operands), strict=False)))
-    rows = (jnp.concatenate([*parts, nothing]) for parts in (walker.peak_rows, walker.kink_rows))
-    return jnp.broadcast_to(result, kind.shape).astype(kind.dtype), *rows
+    return *site.evaluate(walker, kinds, *operands), *walker.rows(dtype)
 
 
 def _join(*parts: Array) -> Sequence[Array]:
