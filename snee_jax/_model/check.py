@@ -1,14 +1,12 @@
 """Checks a result against the user's own function, as IPOPT's derivative checker does.
 
 Kinks and sparsity each restate the function, and the solver believes the restatement. A few
-products with a generic direction show whether it may. A value that is not finite is a derivative
-that does not exist, and is not compared.
+products with a generic direction show whether it may. A derivative that is not finite does not
+exist, and is not compared.
 """
 
-import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,91 +14,48 @@ from jax import Array
 
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest
+from .._runtime.compile import compiled
 from .._runtime.control import select
-from .graph.flow import flow_of
-from .graph.graph import Graph, Step, per_graph
-from .graph.scans import scan_of
-from .kinks import extrema
-from .kinks.choices import Chooser
 from .kinks.pieces import Piece
-from .kinks.reading import Reading
-from .kinks.sites import sites
-from .program import Program, flatten
+from .program import Program
 from .sparsity.colouring import Sparsity
-from .traced import Traced
 
 _ON_KINK = 8  # times round-off: this close, either side's derivative is right
 
 
-def untouched(problem: Traced) -> Program:
-    """The problem with no kink followed, and no pattern."""
-    graphs = tuple(_with_choices(graph, problem.variables) for graph in problem.graphs)
-    return flatten(problem.replace(graphs=graphs, follows_kinks=False, sparsity=None))
-
-
-@per_graph
-def _with_choices(graph: Graph, variables: int) -> Graph:
-    """Its maxima keep their values, and take their derivatives from `kinks.choices`."""
-    reading = Reading(flow_of(graph, variables))
-
-    def steadied(step: Step) -> Step:
-        if (scan := scan_of(reading.flow, step)) and sites(scan.body, scan.variables):
-            steps = _with_choices(scan.body, scan.variables).steps
-            run = functools.partial(scan.run, evaluate=lambda through, _: (through(steps), None))
-            return step._replace(apply=lambda *operands, **_: run(operands)[0])
-        if not extrema.is_extremum(reading, step) or step.results[0] not in reading.flow.varying:
-            return step
-        call = jax.custom_jvp(lambda *operands: step.apply(*operands, **step.params))
-
-        @call.defjvp
-        def derivative(operands: Any, tangents: Any) -> tuple[Sequence[Array], list[Array]]:
-            choose = functools.partial(extrema.evaluate, step, Chooser())
-            return call(*operands), [jax.jvp(choose, operands, tangents)[1]]
-
-        return step._replace(apply=lambda *operands, **_: call(*operands))
-
-    return dataclasses.replace(graph, steps=tuple(map(steadied, graph.steps)), analyses={})
-
-
-def agrees(piece: Program, plain: Program, x: Array, magnitude: Array) -> Array | bool:
-    """Whether a program, on the piece that the solver found x on, is the user's function there.
-
-    Args:
-        piece: the restated program.
-        plain: the same problem, `untouched`.
-        x: the solution, with any hidden variables.
-        magnitude: how far each variable may be expected to move.
-    """
-    if piece.piece is None and piece.sparsity is None:
-        return True
-    lower, upper = piece.inner_bounds()
-    direction = magnitude * generic_direction(x) * (lower < upper)
-    step = precision(x.dtype).eps ** (1 / 3) * direction
-    beside = jnp.where((lower < x + step) & (x + step < upper), x + step, x - step)
-    agree: Array | bool = True
+@compiled(light=True)
+def agrees(piece: Program, x: Array) -> Array:
+    """Whether a program, on the piece that the solver found x on, is the user's function there."""
+    (lower, upper), tolerance = piece.inner_bounds(), precision(x.dtype)
+    size = jnp.maximum(jnp.abs(x), jnp.abs(piece.x0))
+    direction = jnp.minimum(jnp.where(size > tolerance.loose, size, 1), upper - lower)
+    direction *= generic_direction(x)
+    agree = jnp.array(True)
     if piece.piece is not None:
-        agree &= _same_function(piece, plain, x, beside.clip(lower, upper), direction)
+        step = tolerance.eps ** (1 / 3) * direction
+        beside = jnp.where((lower < x + step) & (x + step < upper), x + step, x - step)
+        agree &= _same_function(piece, x, beside.clip(lower, upper), direction)
     if piece.sparsity is not None:
         agree &= _same_matrices(piece, piece.sparsity, x, direction)
     return agree
 
 
-def _same_function(
-    piece: Program, plain: Program, x: Array, beside: Array, direction: Array
-) -> Array:
+def _same_function(piece: Program, x: Array, beside: Array, direction: Array) -> Array:
     """On a kink there is no derivative, so a point beside x is compared too."""
-    q, n, tolerance = piece.q, plain.n, precision(x.dtype)
+    q, tolerance = piece.q, precision(x.dtype)
     natural = jax.tree.map(jnp.zeros_like, piece.piece)
 
     def compare(at_solution: Array) -> tuple[Array, Array, Array]:
         point = jnp.where(at_solution, x, beside)
         program = piece.replace(piece=select(at_solution, piece.piece, natural))
-        ours, theirs = _jet(program, point, direction), _jet(plain, point[:n], direction[:n])
+        ours, theirs = _jet(program, point, direction), _jet(piece.untouched, point, direction)
         equalities = slice(q + piece.inequalities, q + piece.constraints)
         given = jnp.hstack([ours[:, : q + piece.first_peak], ours[:, equalities]])
+        errors = jnp.where(given == theirs, 0, jnp.abs(given - theirs))
         smooth = _is_smooth(program, *ours[:2, q:])
-        compared = jnp.isfinite(theirs) & jnp.stack([jnp.array(True), smooth, smooth])[:, None]
-        errors = jnp.where(compared, jnp.abs(given - theirs), 0)
+        compared = jnp.stack([jnp.array(True), smooth, smooth])[:, None] & jnp.isfinite(errors)
+        compared = compared.at[0].set(compared[0] | at_solution)
+        errors = jnp.where(compared, jnp.nan_to_num(errors, nan=jnp.inf, posinf=jnp.inf), 0)
         return errors.max(0), _finite_size(theirs).max(0), largest(_finite_size(ours[:2]))
 
     errors, sizes, overall = jax.lax.map(compare, jnp.array([True, False]))

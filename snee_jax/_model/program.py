@@ -17,10 +17,12 @@ from .._runtime.compile import compiled
 from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
 from .convexity.kind import proves_convex
+from .graph.modes import both_ways
 from .kinks.pieces import Groups, Layout, Piece, in_order
 from .kinks.roughness import has_relu_layer
+from .kinks.untouched import untouched
 from .sparsity.colouring import Sparsity
-from .traced import Kind, Traced
+from .traced import ARGUMENTS, Kind, Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Program:
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
     function: Keyed = static_field()  # from the data, x and the piece to the rows
+    given: Keyed = static_field()  # from the data and x to the user's own rows, with no restating
     unravel: Keyed = static_field()
     kind: Kind = static_field()
     inequalities: int = static_field()
@@ -77,6 +80,14 @@ class Program:
 
     def __call__(self, x: Array) -> Array:
         return self.function(self.data, x, self.piece)
+
+    def untouched(self, x: Array) -> Array:
+        """The objectives and the constraints, from the graphs as they were traced."""
+        return self.given(self.data, x)
+
+    @property
+    def is_restated(self) -> bool:
+        return self.piece is not None or self.sparsity is not None
 
     def weigh(self, x: Array, coefficients: Array) -> tuple[Array, Array]:
         """The rows, and the derivative of coefficients · rows with respect to each kink's value.
@@ -201,7 +212,7 @@ class Program:
 
 
 def flatten(problem: Traced) -> Program:
-    graphs, layout = problem.graphs, problem.layout
+    graphs, layout, variables = problem.graphs, problem.layout, problem.variables
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.x0)
     n = problem.n - layout.peaks.count
@@ -224,6 +235,16 @@ def flatten(problem: Traced) -> Program:
         f, *others = in_order(results)
         return jnp.concatenate([f / units, *(rows for rows in others if rows.size)])
 
+    def given(data: PyTree, x: Array) -> Array:
+        constants, args, units = data
+        arguments = jax.tree.leaves((unravel(x), args))
+        f, *others = (
+            both_ways(untouched(graph, variables), variables, name)([*own, *arguments])
+            for graph, own, name in zip(graphs, constants, ARGUMENTS, strict=True)
+            if graph.size
+        )
+        return jnp.concatenate([f / units, *others]).astype(x.dtype)
+
     arrays = _arrays(problem)
     return Program(
         **arrays,
@@ -232,6 +253,7 @@ def flatten(problem: Traced) -> Program:
         watch=problem.watch,
         sparsity=problem.sparsity,
         function=Keyed((graphs, problem.follows_kinks), function),
+        given=Keyed(graphs, given),
         kind=problem.kind,
         kinks=layout.kinks,
         peaks=layout.peaks,

@@ -243,8 +243,13 @@ def _front(problem: Traced, weights: Array, rows: _Rows, guarded: bool) -> Front
         return select(tied, settle(weights, traced, ranges, *minima), plain)
 
     settled = jax.vmap(finish)(weights, rows.weights, rows.tied, rows.known, rows.best, rows.exact)
-    x, f = walk(lambda _, row: (None, row.moving(program)), None, settled, _width(program))
-    best, status = settled.minimum, settled.minimum.status
+    x, f, status = walk(
+        lambda _, row: (None, (*row.moving(program), row.status(program))),
+        None,
+        settled,
+        _width(program),
+    )
+    best = settled.minimum._replace(status=status)
     if guarded and not program.convex:
         rivals = _sample(best)
         dominated = is_dominated(best.f, rivals.f, rivals.success) & best.success & ~program.proved

@@ -36,13 +36,15 @@ def _report(
     program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]
 ) -> Sensitivity:
     smooth = differentiable(active_set(program, weights, minimum.point), minimum)
+    solution = to_solution(smooth, minimum, names)
+    minimum = minimum._replace(status=solution._code)
     singular = minimum.success & minimum.tangent.jumps.any()
     dx = jnp.where(minimum.success & ~minimum.tangent.jumps, smooth.columns[0], jnp.nan)
     return Sensitivity(
         jacobian=reported_jacobian(smooth, minimum),
         dx=jax.vmap(program.unravel, 1, -1)(dx),
         mcf=reported_mcf(smooth, minimum),
-        solution=to_solution(smooth, minimum, names),
+        solution=solution,
         success=minimum.success & ~singular,
         _code=jnp.where(singular, Status.SINGULAR, minimum.status).astype(jnp.int32),
     )

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.check import agrees
 from .._model.program import Program
 from .._numerics.linalg import dot
 from .._numerics.vectors import largest
+from .._results import Status
 from .._runtime.compile import compiled
 from .._runtime.trees import frozen
 from .._solver import (
@@ -61,6 +63,13 @@ class ActiveSet(NamedTuple):
         if not program.quadratic:
             shift = indefiniteness(model, point.fixed, magnitude)
         return factorize_kkt(model, measure(model, magnitude), point, shift)
+
+    def checked(self, minimum: Minimum) -> Minimum:
+        """A success stands only if the user's own functions agree with what was solved."""
+        if not self.program.is_restated:
+            return minimum
+        wrong = minimum.success & ~agrees(*frozen((self.piece, self.point.x)))
+        return minimum._replace(status=jnp.where(wrong, jnp.int32(Status.MISMATCH), minimum.status))
 
     def is_convex(self) -> Array:
         return self.factorize().solve(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
@@ -125,7 +134,7 @@ class Smooth(NamedTuple):
         program = self.problem.program
         f = self.problem.piece.objectives(self.x)
         if program.bounded or program.piece is not None:
-            exact = frozen(program).objectives(frozen(self.reported_x()))
+            exact = frozen(program).untouched(frozen(self.reported_x()))[: program.q]
             f = jnp.where(jnp.isfinite(exact), exact + (f - frozen(f)), f)
         return f * program.units
 

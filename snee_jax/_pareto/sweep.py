@@ -63,7 +63,7 @@ def sample_grid(
         # The front is convex here exactly if x is a minimum of the implied weighted sum.
         hollow, (_, weights, point, _) = ~frozen(smooth.problem).is_convex(), smooth.problem
         x, f = smooth.reported_x(), smooth.reported_f()
-        return Samples(weights, x, f, hollow, row[1].status, point)
+        return Samples(weights, x, f, hollow, smooth.problem.checked(row[1]).status, point)
 
     def sample(_: None, row: tuple[Array, Minimum]) -> tuple[None, Samples]:
         return None, shielded(report, row[1].success, program, ends, row)

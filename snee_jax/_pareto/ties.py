@@ -33,6 +33,11 @@ class Settled(NamedTuple):
     twin_weights: Array
     twin: Point
 
+    def status(self, program: Program) -> Array:
+        return (
+            ActiveSet(program, self.twin_weights, self.minimum.point).checked(self.minimum).status
+        )
+
     def moving(self, program: Program) -> tuple[Array, Array]:
         """x, and the objectives in the user's units, with their derivatives."""
 

@@ -37,6 +37,7 @@ def _report(problem: Traced, weights: Array, minimum: Minimum) -> Solution:
 
 def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Solution:
     program, weights, point, _ = smooth.problem
+    minimum = smooth.problem.checked(minimum)
     z = jnp.where(point.fixed, -smooth.gradient(), 0)
     lower, upper = (program.unravel(jnp.maximum(side * z, 0)) for side in (-1, 1))
     y = jnp.split(smooth.y, [program.inequalities, program.constraints])

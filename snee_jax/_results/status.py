@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     SEARCH_LIMIT = 8
     NO_KNEE = 9
     DOMINATED = 10
+    MISMATCH = 11
 
     @property
     def message(self) -> str:
@@ -73,6 +74,11 @@ _MESSAGES = {
     ),
     Status.DOMINATED: (
         "Another point is at least as good in every objective. Use the rows where `success` holds."
+    ),
+    Status.MISMATCH: (
+        "The solver restated the functions to follow their kinks or sparsity, and at its result "
+        "the restatement disagrees with them. Check any custom rule, and that the knots of a "
+        "table are sorted, or spell the kinks with `abs`, `maximum` and `max`."
     ),
 }
 

@@ -106,7 +106,8 @@ def _kept_within(
     is_smooth = free.success & ~free.tangent.jumps.any()
     at = functools.partial(at_weights, names=knee.names)
     found = shielded(at, is_smooth, program, weights, free)
-    status = jnp.where(needed & (weights.min() < floor), Status.INFEASIBLE, within.minimum.status)
+    status = ActiveSet(program, weights, point).checked(within.minimum).status
+    status = jnp.where(needed & (weights.min() < floor), Status.INFEASIBLE, status)
     mcf = weights.max() / weights.min() if program.q == 2 else found.mcf
     found = dataclasses.replace(
         found,
@@ -144,6 +145,7 @@ def at_weights(program: Program, weights: Array, minimum: Minimum, names: tuple[
 
 
 def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Knee:
+    minimum = problem.checked(minimum)
     program, weights, smooth = problem.program, problem.weights, differentiable(problem, minimum)
     mcf, f = reported_mcf(smooth, minimum), smooth.reported_f()
     no_mcf = (mcf == jnp.inf) & (program.q > 2)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 
 import snee_jax as snee
-from snee_jax._model.check import agrees, untouched
+from snee_jax._model.check import agrees
 from snee_jax._model.problem import traced
 from snee_jax._model.program import Keyed, flatten
 from snee_jax._model.sparsity.colouring import colour
@@ -32,7 +33,7 @@ def spoilt():
             )
 
         piece = program.replace(function=Keyed("spoilt", function))
-        return agrees(piece, untouched(model), x, jnp.ones(3))
+        return agrees(piece, x)
 
     return check
 
@@ -50,7 +51,7 @@ def test_an_entry_that_a_pattern_lacks():
 
     def passes(jacobian, hessian):
         program = flatten(model.replace(sparsity=colour(jacobian, hessian)))
-        return jax.jit(lambda x: agrees(program, untouched(model), x, x))(np.linspace(1, 2, 90))
+        return agrees(program, np.linspace(1, 2, 90))
 
     def without(pattern, *entries):
         dense = pattern.toarray()
@@ -62,7 +63,25 @@ def test_an_entry_that_a_pattern_lacks():
     assert not passes(jacobian, without(hessian, (7, 8), (8, 7)))
 
 
-def test_a_problem_that_is_not_restated_has_nothing_to_check():
-    model = traced(snee.Problem(lambda x: x**2, np.ones(2)))
-    program, plain = flatten(model), untouched(model)
-    assert not jax.make_jaxpr(lambda x: agrees(program, plain, x, x))(np.ones(2)).eqns
+def test_a_problem_that_is_not_restated_is_not_checked():
+    def program(size):
+        problem = snee.Problem([lambda x: x @ x, lambda x: size(x - 1).sum()], np.ones(2))
+        return str(jax.make_jaxpr(lambda weights: snee.solve(problem, weights).success)(np.ones(2)))
+
+    assert "agrees" in program(jnp.abs) and "agrees" not in program(jnp.square)
+
+
+def test_a_mismatch_is_no_success():
+    """With its knots out of order, a table is not the sum of its segments."""
+
+    def solve(knots):
+        def objectives(x):
+            return [jnp.interp(x, knots, np.array([3.0, 1, 0, 2])), (x - 1.4) ** 2]
+
+        solution = snee.solve(snee.Problem(objectives, 0.0), [1, 1])
+        assert_allclose(solution.f, objectives(solution.x))
+        return solution
+
+    assert_allclose(solve(np.arange(4.0)).x, 1.9)
+    with pytest.warns(snee.SneeWarning, match="MISMATCH.*disagrees"):
+        assert not solve(np.array([0.0, 2, 1, 3])).success

@@ -12,7 +12,7 @@ import pytest
 from expressions import OPERATIONS, REFERENCES, N, draw, expression
 
 import snee_jax as snee
-from snee_jax._model.check import agrees, untouched
+from snee_jax._model.check import agrees
 from snee_jax._model.problem import traced
 from snee_jax._model.program import flatten
 from snee_jax._model.sparsity.pattern import patterns
@@ -121,16 +121,18 @@ def test_a_piece_passes_the_check_and_lies_in_the_pattern(seed):
             rows, pull = jax.vjp(piece, point)
             return rows[2:], pull(jnp.sin(jnp.arange(1, 1 + rows.size, dtype=x.dtype)))[0]
 
-        plain = untouched(case.model.replace(args=(data,)))
-        checked = agrees(piece, plain, point, jnp.ones_like(point))
-        return checked, piece(point), plain(x), jax.jacfwd(first_order)(point)
+        return (
+            agrees(piece, point),
+            piece(point),
+            program.untouched(x),
+            jax.jacfwd(first_order)(point),
+        )
 
     for turn in range(DRAWS):
         x, data = case.draw()
         with case.precision():
             checked, rows, given, matrices = jax.device_get(examine(x, data))
             found = patterns(case.model.replace(args=(data,))) if turn < 2 else ()
-        assert checked, (case.names, turn)
-        assert np.isfinite(rows).all() or not np.isfinite(given).all(), (case.names, turn)
+        assert (checked and np.isfinite(rows).all()) or not np.isfinite(given).all(), case.names
         for pattern, matrix in zip(found, matrices, strict=False):
             assert not (np.abs(matrix) > 0)[~pattern.toarray()].any(), (case.names, turn)
