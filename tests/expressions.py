@@ -55,6 +55,11 @@ def kinked_pass(state, inputs):
     return state, jnp.hypot(state, b) + jnp.maximum(weight, 1)
 
 
+def tails(a, b):
+    least = spread(jnp.sort(rows(b), descending=True)[:, 1:].mean(1))
+    return lax.top_k(a, 3)[0].sum() * least + b[jnp.argsort(-b)[:2]].sum() + jnp.sort(b)[0]
+
+
 # Each takes two vectors that depend on x, and the data, and gives a third.
 OPERATIONS = {
     "product": lambda a, b, d: a * jnp.roll(b, 1) + d["shift"],
@@ -111,6 +116,7 @@ OPERATIONS = {
     "power mean": lambda a, b, d: jnp.mean(d["weight"] * a**8 + b**8) ** (1 / 8) + b,
     "odd powers": lambda a, b, d: jnp.cbrt(d["weight"] @ a**3 + b**3),
     "cusp": lambda a, b, d: jnp.abs(a) ** 0.8 + jnp.sqrt(jnp.hypot(a, b)),
+    "tails": lambda a, b, d: tails(jnp.where(d["mask"] | (np.arange(N) < 4), a, -np.inf), b),
     "branch": lambda a, b, d: lax.cond(d["mask"][0], jnp.multiply, jnp.maximum, a, b),
 }
 

@@ -44,11 +44,14 @@ def _same_function(piece: Program, x: Array, beside: Array, direction: Array) ->
     """On a kink there is no derivative, so a point beside x is compared too."""
     q, tolerance = piece.q, precision(x.dtype)
     natural = jax.tree.map(jnp.zeros_like, piece.piece)
+    if piece.levels:  # one that has no weight may be anywhere, and the piece with it
+        piece = piece.replace(piece=natural)
 
     def compare(at_solution: Array) -> tuple[Array, Array, Array]:
         point = jnp.where(at_solution, x, beside)
         program = piece.replace(piece=select(at_solution, piece.piece, natural))
-        ours, theirs = _jet(program, point, direction), _jet(piece.untouched, point, direction)
+        ours = _jet(lambda x: program(program.with_levels(x)), point, direction)
+        theirs = _jet(piece.untouched, point, direction)
         equalities = slice(q + piece.inequalities, q + piece.constraints)
         given = jnp.hstack([ours[:, : q + piece.first_peak], ours[:, equalities]])
         errors = jnp.where(given == theirs, 0, jnp.abs(given - theirs))

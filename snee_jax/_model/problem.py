@@ -14,6 +14,7 @@ from .convexity.kind import kind_of
 from .functions import Functions, Trace
 from .sparsity.pattern import with_pattern
 from .start import check_start
+from .tails import with_tails
 from .traced import Kind, Traced
 
 
@@ -186,7 +187,8 @@ def traced(problem: Problem) -> Traced:
     definition = problem._definition.traced(problem.x0, problem.args)
     _, graphs, constants, _ = zip(*definition.traces, strict=True)
     leaves = (problem.x0, problem.args, problem.bounds, problem.scale)
-    model = with_pattern(Traced(*leaves, constants, graphs, definition.names, definition.maximize))
+    model = Traced(*leaves, constants, graphs, definition.names, definition.maximize)
+    model = with_pattern(with_tails(model))
     if problem not in _kinds:
         _kinds[problem] = kind_of(model, definition.convex)
     return model.replace(kind=_kinds[problem])

@@ -18,7 +18,7 @@ from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
 from .convexity.kind import proves_convex
 from .graph.modes import both_ways
-from .kinks.pieces import Groups, Layout, Piece, in_order
+from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
 from .kinks.roughness import has_relu_layer
 from .kinks.untouched import untouched
 from .sparsity.colouring import Sparsity
@@ -71,6 +71,7 @@ class Program:
     kinks: Groups = static_field()
     peaks: Groups = static_field()  # their variables are the last, and their rows are inequalities
     first_peak: int = static_field()  # of those
+    levels: tuple[Levels, ...] = static_field()  # their variables come before the peaks'
     rough: bool = static_field()  # it has jumps or kinks that are not among those
     limited: tuple[int, ...] = static_field()  # the objectives that have limits
     bounded: bool = static_field()
@@ -185,6 +186,17 @@ class Program:
         gaps = self.peaks.most(self(x)[self.q :][self.peak_rows])
         return x.at[-self.peaks.count :].add(gaps[self.peaks.is_first])
 
+    def with_levels(self, x: Array) -> Array:
+        """x, with each level at its k-th largest value, where the rows are the user's."""
+        if not self.levels:
+            return x
+        z, gaps = self(x)[-self.kinks.size :], []
+        for first, sums, width, k in self.levels:
+            rows = z[first:][: sums * width].reshape(sums, width)  # half of each value's excess
+            gaps.append(2 * jax.lax.top_k(rows, k)[0][:, -1])
+        end = self.n - self.peaks.count
+        return x.at[end - sum(map(len, gaps)) : end].add(jnp.concatenate(gaps))
+
     def inner_bounds(self) -> tuple[Array, Array]:
         """The bounds moved in by round-off, where √x and x log x still have derivatives."""
         eps = precision(self.dtype).eps
@@ -215,7 +227,7 @@ def flatten(problem: Traced) -> Program:
     graphs, layout, variables = problem.graphs, problem.layout, problem.variables
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.x0)
-    n = problem.n - layout.peaks.count
+    n = problem.n - layout.hidden
 
     def unravel(x: Array) -> PyTree:
         leaves, structure = flatten_tree(types)
@@ -257,6 +269,7 @@ def flatten(problem: Traced) -> Program:
         kind=problem.kind,
         kinks=layout.kinks,
         peaks=layout.peaks,
+        levels=layout.levels,
         first_peak=graphs[1].size,
         rough=bool(problem.rough),
         unravel=Keyed(shapes(problem.x0), unravel),
@@ -289,8 +302,8 @@ def _arrays(problem: Traced) -> dict[str, Any]:
     fault = jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE)
 
     def extended(values: Array, fill: float) -> Array:
-        tops = np.full(layout.peaks.count, fill, dtype)
-        return jnp.append(values, tops) if tops.size else values
+        hidden = np.full(layout.hidden, fill, dtype)
+        return jnp.append(values, hidden) if hidden.size else values
 
     return {
         "x0": extended(x0, 0),

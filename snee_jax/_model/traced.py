@@ -51,7 +51,7 @@ class Traced:
 
     @property
     def n(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.x0)) + self.layout.peaks.count
+        return sum(leaf.size for leaf in jax.tree.leaves(self.x0)) + self.layout.hidden
 
     @property
     def m(self) -> int:

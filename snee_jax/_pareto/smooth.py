@@ -132,7 +132,10 @@ class Smooth(NamedTuple):
     def reported_f(self) -> Array:
         """The objectives in the user's units."""
         program = self.problem.program
-        f = self.problem.piece.objectives(self.x)
+        if program.levels:  # one that has no weight may be anywhere
+            f = program.objectives(program.with_levels(self.x))
+        else:
+            f = self.problem.piece.objectives(self.x)
         if program.bounded or program.piece is not None:
             exact = frozen(program).untouched(frozen(self.reported_x()))[: program.q]
             f = jnp.where(jnp.isfinite(exact), exact + (f - frozen(f)), f)

@@ -123,7 +123,8 @@ class _Resume(Stage[Search, State]):
 
 def _start(program: Program, box: Box, earlier: Earlier) -> Point:
     if earlier.point is None:
-        x = jnp.pad(ravel_pytree(earlier.x)[0], (0, program.peaks.count))
+        x = ravel_pytree(earlier.x)[0]
+        x = jnp.pad(x, (0, program.n - x.size))
         return cold_start(program, box, x.astype(program.dtype))
     like = cold_start(program, box)
     point = jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), earlier.point, like)

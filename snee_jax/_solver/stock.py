@@ -49,7 +49,8 @@ class Stock:
             )
 
         def whole(params: Any) -> Array:
-            return jnp.pad(_ravel(params), (0, program.peaks.count))
+            x = _ravel(params)
+            return program.with_levels(jnp.pad(x, (0, program.n - x.size)))
 
         def weighted(params: Any) -> Array:
             return dot(weights, program.objectives(_inside(box, whole(params))))

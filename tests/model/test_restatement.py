@@ -13,9 +13,11 @@ from expressions import OPERATIONS, REFERENCES, N, draw, expression
 
 import snee_jax as snee
 from snee_jax._model.check import agrees
+from snee_jax._model.kinks.ranks import tail_sums
 from snee_jax._model.problem import traced
 from snee_jax._model.program import flatten
 from snee_jax._model.sparsity.pattern import patterns
+from snee_jax._model.tails import with_sums
 
 ROUNDS = int(os.environ.get("SNEE_ROUNDS", 1))
 DEPTH, DRAWS = 4, 12
@@ -37,7 +39,9 @@ class Case:
         def build(x, data):
             function = expression(self.names, seed)
             problem = snee.Problem(lambda x, _: x[:2], x, args=(data,), equalities=function)
-            self.model = traced(problem).replace(x0=np.zeros(2 * N, self.dtype))
+            model = traced(problem).replace(x0=np.zeros(2 * N, self.dtype))
+            graphs = (with_sums(graph, 1, tuple(tail_sums(graph, 1))) for graph in model.graphs)
+            self.model = model.replace(graphs=tuple(graphs))
 
         # Under a transformation, a problem is built without a look at its start.
         with self.precision():
@@ -60,7 +64,7 @@ def on_its_piece(program, x):
     """With each kink held on its side, and each peak's variable in its place."""
     if program.piece is None:
         return program, x
-    x = program.with_tops(x)
+    x = program.with_tops(program.with_levels(x))
     if size := program.kinks.size:
         slope = jnp.sign(program(x)[-size:]) * (program.kinks.widths == 1)
         program = program.holding(held=slope != 0, slope=slope)
@@ -84,7 +88,7 @@ def test_values_and_derivatives_are_jaxs(seed):
 
     def restated(x, data):
         program = case.program(data)
-        rows = program(jnp.pad(x, (0, program.n - x.size)))
+        rows = program(program.with_levels(jnp.pad(x, (0, program.n - x.size))))
         return rows[program.q + program.inequalities :][:N]
 
     def error(ours, theirs, orders):

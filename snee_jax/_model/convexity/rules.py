@@ -78,6 +78,8 @@ class Proof:
             if inputs.is_affine:
                 return Facts(hidden_slope=hidden or inputs.hidden_slope)
         self.rests.update(step.results)
+        if name == "tail_sum":
+            return self._tail_sum(step)
         if name in _EXTREMA:
             return self._extremum(step)
         if name == "abs":
@@ -133,12 +135,23 @@ class Proof:
                 z, is_kink = z._replace(has_kinks=False), False
         return _piecewise(Facts(sign), z, z.convex, is_kink).times(flip)
 
+    def _tail_sum(self, step: Step) -> Facts:
+        end, sign = (POSITIVE if step.params[key] > 0 else NEGATIVE for key in ("end", "sign"))
+        z = self[step.operands[0]].times(end)
+        is_kink = (
+            step.params["k"] > 1
+            or self.graph.types[step.operands[0]].shape[step.params["axis"]] == 2
+        )
+        return _piecewise(Facts(), z, z.convex, is_kink).times(end).times(sign)
+
 
 @per_graph
 def steps_on(graph: Graph, variables: int) -> list[Step]:
     """Those between x and the result."""
     reached, needed, steps = graph.dependents(graph.arguments[:variables]), {*graph.outputs}, []
     for step in reversed(graph.steps):
+        if not sites(graph, variables).keys().isdisjoint(step.results):
+            step = graph.meaning(step)
         if not needed.isdisjoint(step.results) and not reached.isdisjoint(step.operands):
             steps.append(step)
             needed.update(step.operands)

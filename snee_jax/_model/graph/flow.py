@@ -70,7 +70,7 @@ class Flow:
         return users
 
     @functools.cached_property
-    def _literals(self) -> dict[int, float]:
+    def literals(self) -> dict[int, float]:
         return dict(self.graph.literals)
 
     def _sources(self, allowed: set[int]) -> set[int]:
@@ -94,7 +94,7 @@ class Flow:
         if step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1):
             return 2
         if step.name == "pow":
-            return self._literals.get(step.operands[1])
+            return self.literals.get(step.operands[1])
         return {"sqrt": 0.5, "cbrt": 1 / 3, "integer_pow": step.params.get("y")}.get(step.name)
 
     def is_inner_square(self, step: Step) -> bool:

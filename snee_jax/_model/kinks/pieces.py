@@ -5,7 +5,7 @@ plus half of |a − b|. Each entry of z is a row of the program, after the const
 says what stands in for ‖z‖.
 
 A peak, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
-an inequality value − t <= 0 for each of them.
+an inequality value − t <= 0 for each of them. A sum of the k largest gets one too: see `ranks.py`.
 """
 
 import itertools
@@ -96,38 +96,68 @@ class Groups(NamedTuple):
         return jnp.concatenate(parts)
 
 
+class Levels(NamedTuple):
+    """The hidden variables of some sums, each of the k largest of `width` values."""
+
+    first_row: int  # among the kinks'
+    sums: int
+    width: int
+    k: int
+
+
 class Layout(NamedTuple):
+    """The hidden variables are the levels, and then the peaks'."""
+
     peaks: Groups = Groups()
     kinks: Groups = Groups()
+    levels: tuple[Levels, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Layout"]) -> "Layout":
         peaks, kinks = [part.peaks for part in parts], [part.kinks for part in parts]
+        starts = itertools.accumulate((groups.size for groups in kinks), initial=0)
+        levels = (
+            own._replace(first_row=start + own.first_row)
+            for part, start in zip(parts, starts, strict=False)
+            for own in part.levels
+        )
         return cls(
             Groups(sum((groups.blocks for groups in peaks), ())),
             Groups(sum((g.blocks for g in kinks), ()), sum((g.powers for g in kinks), ())),
+            tuple(levels),
         )
 
     @property
     def rows(self) -> int:
         return self.peaks.size + self.kinks.size
 
+    @property
+    def hidden(self) -> int:
+        return self.level_count + self.peaks.count
+
+    @property
+    def level_count(self) -> int:
+        return sum(levels.sums for levels in self.levels)
+
     def natural(self, dtype: Any) -> Piece:
         zeros, no = jnp.zeros(self.kinks.size, dtype), jnp.zeros(self.kinks.size, bool)
         return Piece(no, zeros, zeros, zeros, jnp.zeros(self.peaks.count, bool))
 
-    def share(self, before: "Layout", tops: Array, piece: Piece) -> tuple[Array, ...]:
-        """Its part of the peaks' variables and of a piece, which begins after `before`."""
+    def share(self, before: "Layout", hidden: Array, piece: Piece) -> tuple[Array, ...]:
+        """Its part of the hidden variables and of a piece, which begins after `before`."""
         rows = slice(before.kinks.size, before.kinks.size + self.kinks.size)
         peaks = slice(before.peaks.count, before.peaks.count + self.peaks.count)
-        return tops[peaks], *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
+        own = hidden[hidden.size - piece.relaxed.size :][peaks]
+        if self.levels:
+            own = jnp.concatenate([hidden[before.level_count :][: self.level_count], own])
+        return own, *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
 
 
 class Walker:
     """Evaluates kinks and peaks in turn, and collects their rows. Without a piece, it counts."""
 
-    def __init__(self, tops: Array | None = None, *piece: Array) -> None:
-        self.tops, self.piece, self.layout = tops, piece, Layout()
+    def __init__(self, hidden: Array | None = None, *piece: Array) -> None:
+        self.hidden, self.piece, self.layout = hidden, piece, Layout()
         self.peak_rows: list[Array] = []
         self.kink_rows: list[Array] = []
 
@@ -145,6 +175,15 @@ class Walker:
         before = jnp.roll(result, 1, -1).at[..., 0].set(-jnp.inf)
         self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
         return result
+
+    def largest_sum(self, values: Array, k: int) -> Array:
+        """Of the k largest along the last axis, if the level is at its best, and otherwise more."""
+        sums, width = values[..., 0].size, values.shape[-1]
+        level = self.share(Layout(levels=(Levels(0, sums, width, k),)), values.dtype)[0]
+        level = level.reshape(values.shape[:-1])
+        excess = self.maximum(_finite(values) - level[..., None], jnp.zeros((), values.dtype))
+        total = jnp.where(jnp.isfinite(values).sum(-1) < k, -jnp.inf, k * level + excess.sum(-1))
+        return jnp.where((values == jnp.inf).any(-1), jnp.inf, total)
 
     def abs(self, z: Array) -> Array:
         slope, rest = self._line(z)
@@ -227,9 +266,9 @@ class Walker:
     def share(self, own: Layout, dtype: Any) -> list[Array]:
         """Adds to the layout, and gives that part of the hidden variables and of the piece."""
         before, self.layout = self.layout, Layout.joined([self.layout, own])
-        if self.tops is None:
-            return [jnp.zeros(own.peaks.count, dtype), *own.natural(dtype)]
-        parts = own.share(before, self.tops, Piece(*self.piece))
+        if self.hidden is None:
+            return [jnp.zeros(own.hidden, dtype), *own.natural(dtype)]
+        parts = own.share(before, self.hidden, Piece(*self.piece))
         return [part if part.dtype == bool else part.astype(dtype) for part in parts]
 
 

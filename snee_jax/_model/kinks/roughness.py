@@ -25,7 +25,7 @@ _CONTAINERS = {*CALLS, *CUSTOM_CALLS, "cond", "custom_linear_solve", "scan", "wh
 # fmt: off
 _WORDS = {
     "clamp": "clip", "max": "maximum", "min": "minimum", "pow": "norm", "reduce_max": "max",
-    "reduce_min": "min", "select_n": "where", "sqrt": "norm",
+    "reduce_min": "min", "select_n": "where", "sqrt": "norm", "tail_sum": "sort",
 }
 # fmt: on
 

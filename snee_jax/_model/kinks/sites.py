@@ -11,13 +11,13 @@ from jax import Array
 
 from ..graph.flow import Flow, flow_of
 from ..graph.graph import Graph, Step, per_graph
-from . import extrema, lines, loops, norms, tables
+from . import extrema, lines, loops, norms, ranks, tables
 from .pieces import Layout, Piece, Walker
 from .reading import Reading, Site
 
 
 class Lifted(NamedTuple):
-    """If the layout has rows, the graph also takes the peaks' variables and a `Piece`. It appends
+    """If the layout has rows, the graph also takes the hidden variables and a `Piece`. It appends
     the peaks' rows and the kinks' to its result."""
 
     graph: Graph
@@ -68,6 +68,7 @@ _RECOGNISERS = (
     norms.norm,
     norms.squared_norm,
     norms.cusp,
+    ranks.tail_sum,
     tables.table,
     functools.partial(loops.kinked_scan, sites),
 )
@@ -88,7 +89,7 @@ def lifted(graph: Graph, variables: int) -> Lifted:
     inputs: tuple[int, ...] = ()
     if whole.rows:
         piece = jax.eval_shape(lambda: whole.natural(dtype))
-        inputs = (new_slot(whole.peaks.count), *(new_slot(p.size, p.dtype) for p in piece))
+        inputs = (new_slot(whole.hidden), *(new_slot(p.size, p.dtype) for p in piece))
     steps, rows = [], []
     for step in restated_steps(graph, variables):
         if site := found.get(slot := step.results[0]):

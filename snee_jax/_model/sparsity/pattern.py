@@ -110,15 +110,18 @@ def patterns(problem: Traced) -> tuple[Any, Any]:
         Value(leaf.shape, identity[end - leaf.size : end])
         for leaf, end in zip(x, ends, strict=True)
     ]
-    args, start, parts = list(map(describe, jax.tree.leaves(problem.args))), ends[-1], []
+    args, parts = list(map(describe, jax.tree.leaves(problem.args))), []
+    level, top = ends[-1], ends[-1] + problem.layout.level_count
     for (graph, own), constants in zip(problem.lifted(), problem.constants, strict=True):
         types = [graph.types[slot] for slot in graph.arguments]
         jaxpr = own_promotion(jax.make_jaxpr(graph))(graph.constant_types, *types)
         inputs = [*map(describe, constants), *variables, *args]
         if own.rows:
-            tops = identity[start : (start := start + own.peaks.count)]
+            hidden = np.r_[
+                level : (level := level + own.level_count), top : (top := top + own.peaks.count)
+            ]
             inputs += [
-                Value(tops.shape[:1], tops),
+                Value(hidden.shape, identity[hidden]),
                 *(Value(kind.shape) for kind in types[-len(Piece._fields) :]),
             ]
         (result,) = dependence.run(jaxpr, inputs)
