@@ -18,10 +18,12 @@ from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
 from .convexity.kind import proves_convex
 from .graph.graph import Graph, per_graph
-from .kinks.pieces import Groups, Layout, Piece, in_order
+from .graph.modes import both_ways
+from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
 from .kinks.roughness import has_relu_layer
+from .kinks.untouched import untouched
 from .sparsity.colouring import Sparsity
-from .traced import Kind, Traced
+from .traced import ARGUMENTS, Kind, Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Program:
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
     function: Keyed = static_field()  # from the data, x and the piece to the rows
+    given: Keyed = static_field()  # from the data and x to the user's own rows, with no restating
     unravel: Keyed = static_field()
     kind: Kind = static_field()
     inequalities: int = static_field()
@@ -69,6 +72,7 @@ class Program:
     kinks: Groups = static_field()
     peaks: Groups = static_field()  # their variables are the last, and their rows are inequalities
     first_peak: int = static_field()  # of those
+    levels: tuple[Levels, ...] = static_field()  # their variables come before the peaks'
     rough: bool = static_field()  # it has jumps or kinks that are not among those
     limited: tuple[int, ...] = static_field()  # the objectives that have limits
     bounded: bool = static_field()
@@ -80,6 +84,14 @@ class Program:
     def __call__(self, x: Array) -> Array:
         return self.function(self.data, x, self.piece)
 
+    def untouched(self, x: Array) -> Array:
+        """The objectives and the constraints, from the graphs as they were traced."""
+        return self.given(self.data, x)
+
+    @property
+    def is_restated(self) -> bool:
+        return self.piece is not None or self.sparsity is not None
+
     def weigh(self, x: Array, coefficients: Array) -> tuple[Array, Array]:
         """The rows, and the derivative of coefficients · rows with respect to each kink's value.
 
@@ -89,7 +101,9 @@ class Program:
         rows, pull = jax.vjp(
             lambda shift: self.function(self.data, x, piece._replace(shift=shift)), piece.shift
         )
-        return rows, pull(coefficients)[0]
+        return rows, pull(coefficients)[0] * self.kinks.dual_ratios(
+            coefficients[-self.kinks.size :]
+        )
 
     def objectives(self, x: Array) -> Array:
         return self(x)[: self.q]
@@ -174,6 +188,17 @@ class Program:
         gaps = self.peaks.most(self(x)[self.q :][self.peak_rows])
         return x.at[-self.peaks.count :].add(gaps[self.peaks.is_first])
 
+    def with_levels(self, x: Array) -> Array:
+        """x, with each level at its k-th largest value, where the rows are the user's."""
+        if not self.levels:
+            return x
+        z, gaps = self(x)[-self.kinks.size :], []
+        for first, sums, width, k in self.levels:
+            rows = z[first:][: sums * width].reshape(sums, width)  # half of each value's excess
+            gaps.append(2 * jax.lax.top_k(rows, k)[0][:, -1])
+        end = self.n - self.peaks.count
+        return x.at[end - sum(map(len, gaps)) : end].add(jnp.concatenate(gaps))
+
     def inner_bounds(self) -> tuple[Array, Array]:
         """The bounds moved in by round-off, where √x and x log x still have derivatives."""
         eps = precision(self.dtype).eps
@@ -209,10 +234,10 @@ def _work(graph: Graph) -> float:
 
 
 def flatten(problem: Traced) -> Program:
-    graphs, layout = problem.graphs, problem.layout
+    graphs, layout, variables = problem.graphs, problem.layout, problem.variables
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.x0)
-    n = problem.n - layout.peaks.count
+    n = problem.n - layout.hidden
 
     def unravel(x: Array) -> PyTree:
         leaves, structure = flatten_tree(types)
@@ -232,6 +257,16 @@ def flatten(problem: Traced) -> Program:
         f, *others = in_order(results)
         return jnp.concatenate([f / units, *(rows for rows in others if rows.size)])
 
+    def given(data: PyTree, x: Array) -> Array:
+        constants, args, units = data
+        arguments = jax.tree.leaves((unravel(x), args))
+        f, *others = (
+            both_ways(untouched(graph, variables), variables, name)([*own, *arguments])
+            for graph, own, name in zip(graphs, constants, ARGUMENTS, strict=True)
+            if graph.size
+        )
+        return jnp.concatenate([f / units, *others]).astype(x.dtype)
+
     arrays = _arrays(problem)
     return Program(
         **arrays,
@@ -240,9 +275,11 @@ def flatten(problem: Traced) -> Program:
         watch=problem.watch,
         sparsity=problem.sparsity,
         function=Keyed((graphs, problem.follows_kinks), function),
+        given=Keyed(graphs, given),
         kind=problem.kind,
         kinks=layout.kinks,
         peaks=layout.peaks,
+        levels=layout.levels,
         first_peak=graphs[1].size,
         rough=bool(problem.rough),
         unravel=Keyed(shapes(problem.x0), unravel),
@@ -276,8 +313,8 @@ def _arrays(problem: Traced) -> dict[str, Any]:
     fault = jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE)
 
     def extended(values: Array, fill: float) -> Array:
-        tops = np.full(layout.peaks.count, fill, dtype)
-        return jnp.append(values, tops) if tops.size else values
+        hidden = np.full(layout.hidden, fill, dtype)
+        return jnp.append(values, hidden) if hidden.size else values
 
     return {
         "x0": extended(x0, 0),

@@ -28,15 +28,20 @@ class Flow:
     @functools.cached_property
     def moving(self) -> set[int]:
         """The slots that have a derivative with respect to the variables."""
-        reached = set(self.graph.arguments[: self.variables])
+        reached = set(filter(self.is_inexact, self.graph.arguments[: self.variables]))
         for step in self.graph.steps:
             if step.name != "stop_gradient" and not reached.isdisjoint(step.operands):
                 reached.update(filter(self.is_inexact, step.results))
         return reached
 
     @functools.cached_property
+    def dependent(self) -> set[int]:
+        """The slots whose value depends on the variables, if only by jumps."""
+        return self.graph.dependents(self.graph.arguments[: self.variables])
+
+    @functools.cached_property
     def varying(self) -> set[int]:
-        """Those of them whose derivative reaches the result."""
+        """The moving slots whose derivative reaches the result."""
         return self._sources(self.moving)
 
     @functools.cached_property
@@ -51,6 +56,7 @@ class Flow:
         for step in self.graph.steps:
             square = (self.exponent(step) or 1) % 2 == 0 or self.is_inner_square(step)
             inherits = step.name in _KEEPS_SIGN and known.issuperset(step.operands)
+            inherits |= self.exponent(step) is not None and step.operands[0] in known
             if square or inherits or step.name in _NONNEGATIVE:
                 known.update(s for s in step.results if self.graph.types[s].dtype.kind == "f")
         return known
@@ -64,7 +70,7 @@ class Flow:
         return users
 
     @functools.cached_property
-    def _literals(self) -> dict[int, float]:
+    def literals(self) -> dict[int, float]:
         return dict(self.graph.literals)
 
     def _sources(self, allowed: set[int]) -> set[int]:
@@ -88,8 +94,8 @@ class Flow:
         if step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1):
             return 2
         if step.name == "pow":
-            return self._literals.get(step.operands[1])
-        return {"sqrt": 0.5, "integer_pow": step.params.get("y")}.get(step.name)
+            return self.literals.get(step.operands[1])
+        return {"sqrt": 0.5, "cbrt": 1 / 3, "integer_pow": step.params.get("y")}.get(step.name)
 
     def is_inner_square(self, step: Step) -> bool:
         """Whether it is `z @ z`, or that for each row."""
@@ -102,7 +108,8 @@ class Flow:
     def is_only_squared(self, step: Step, or_more: bool = False) -> bool:
         """Whether its result is only ever raised to the power 2, or to a higher one."""
         powers = [self.exponent(user) or 0 for user in self.users.get(step.results[0], ())]
-        return bool(powers) and all(power == 2 or (or_more and power > 2) for power in powers)
+        used = bool(powers) and step.results[0] not in self.graph.outputs
+        return used and all(power == 2 or (or_more and power > 2) for power in powers)
 
 
 @per_graph

@@ -5,21 +5,21 @@ plus half of |a − b|. Each entry of z is a row of the program, after the const
 says what stands in for ‖z‖.
 
 A peak, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
-an inequality value − t <= 0 for each of them.
+an inequality value − t <= 0 for each of them. A sum of the k largest gets one too: see `ranks.py`.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics.linalg import norm, root
+from ..._numerics.linalg import root
 from ..._numerics.vectors import positive_or
 from ..._runtime.trees import frozen
+from .choices import largest_entry, largest_so_far
 
 
 class Piece(NamedTuple):
@@ -36,6 +36,7 @@ class Groups(NamedTuple):
     """How the rows are grouped. Each method takes and gives an entry for every row."""
 
     blocks: tuple[tuple[int, int], ...] = ()  # a number of groups, and the rows that each has
+    powers: tuple[float, ...] = ()  # for each block of kinks: the p of its norm
 
     @property
     def size(self) -> int:
@@ -78,6 +79,15 @@ class Groups(NamedTuple):
     def directions(self, values: Array) -> Array:
         return values / positive_or(self.norms(values), 1)
 
+    def dual_ratios(self, values: Array) -> Array | int:
+        """The 2-norm over the dual of the group's own norm, which is what a weight can hold."""
+        if set(self.powers) <= {2}:
+            return 1
+        sizes = [count * width for count, width in self.blocks]
+        duals = np.repeat([p / (p - 1) for p in self.powers], sizes).astype(values.dtype)
+        shares = jnp.abs(values) / positive_or(self.most(jnp.abs(values)), 1)
+        return positive_or(self.norms(shares) / self.total(shares**duals) ** (1 / duals), 1)
+
     def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
         parts, start = [], 0
         for width, run in itertools.groupby(self.blocks, lambda block: block[1]):
@@ -86,34 +96,68 @@ class Groups(NamedTuple):
         return jnp.concatenate(parts)
 
 
+class Levels(NamedTuple):
+    """The hidden variables of some sums, each of the k largest of `width` values."""
+
+    first_row: int  # among the kinks'
+    sums: int
+    width: int
+    k: int
+
+
 class Layout(NamedTuple):
+    """The hidden variables are the levels, and then the peaks'."""
+
     peaks: Groups = Groups()
     kinks: Groups = Groups()
+    levels: tuple[Levels, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Layout"]) -> "Layout":
-        return cls(*(Groups(sum((part[i].blocks for part in parts), ())) for i in range(2)))
+        peaks, kinks = [part.peaks for part in parts], [part.kinks for part in parts]
+        starts = itertools.accumulate((groups.size for groups in kinks), initial=0)
+        levels = (
+            own._replace(first_row=start + own.first_row)
+            for part, start in zip(parts, starts, strict=False)
+            for own in part.levels
+        )
+        return cls(
+            Groups(sum((groups.blocks for groups in peaks), ())),
+            Groups(sum((g.blocks for g in kinks), ()), sum((g.powers for g in kinks), ())),
+            tuple(levels),
+        )
 
     @property
     def rows(self) -> int:
         return self.peaks.size + self.kinks.size
 
+    @property
+    def hidden(self) -> int:
+        return self.level_count + self.peaks.count
+
+    @property
+    def level_count(self) -> int:
+        return sum(levels.sums for levels in self.levels)
+
     def natural(self, dtype: Any) -> Piece:
         zeros, no = jnp.zeros(self.kinks.size, dtype), jnp.zeros(self.kinks.size, bool)
         return Piece(no, zeros, zeros, zeros, jnp.zeros(self.peaks.count, bool))
 
-    def share(self, before: "Layout", tops: Array, piece: Piece) -> tuple[Array, ...]:
-        """Its part of the peaks' variables and of a piece, which begins after `before`."""
+    def share(self, before: "Layout", hidden: Array, piece: Piece) -> tuple[Array, ...]:
+        """Its part of the hidden variables and of a piece, which begins after `before`."""
         rows = slice(before.kinks.size, before.kinks.size + self.kinks.size)
         peaks = slice(before.peaks.count, before.peaks.count + self.peaks.count)
-        return tops[peaks], *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
+        own = hidden[hidden.size - piece.relaxed.size :][peaks]
+        if self.levels:
+            own = jnp.concatenate([hidden[before.level_count :][: self.level_count], own])
+        return own, *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
 
 
 class Walker:
     """Evaluates kinks and peaks in turn, and collects their rows. Without a piece, it counts."""
 
-    def __init__(self, tops: Array | None = None, *piece: Array) -> None:
-        self.tops, self.piece, self.layout = tops, piece, Layout()
+    def __init__(self, hidden: Array | None = None, *piece: Array) -> None:
+        self.hidden, self.piece, self.layout = hidden, piece, Layout()
         self.peak_rows: list[Array] = []
         self.kink_rows: list[Array] = []
 
@@ -121,19 +165,25 @@ class Walker:
         """The largest along the last axis."""
         if (width := values.shape[-1]) <= 2:
             return self.maximum(values[..., 0], values[..., 1]) if width == 2 else values[..., 0]
-        top, result = self._top(values.max(-1), width)
+        top, result = self._top(largest_entry(values), width)
         self.peak_rows.append((_finite(values) - top[..., None]).ravel())
         return result
 
     def running_peak(self, values: Array) -> Array:
         """Each is the peak of a value and the one before."""
-        axis, positions = values.ndim - 1, jnp.arange(values.shape[-1])
-        is_record = frozen(values) == jax.lax.cummax(frozen(values), axis)
-        latest = jax.lax.cummax(jnp.where(is_record, positions, 0), axis)
-        top, result = self._top(jnp.take_along_axis(values, latest, axis), 2)
-        before = jnp.roll(result, 1, axis).at[..., 0].set(-jnp.inf)
+        top, result = self._top(largest_so_far(values), 2)
+        before = jnp.roll(result, 1, -1).at[..., 0].set(-jnp.inf)
         self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
         return result
+
+    def largest_sum(self, values: Array, k: int) -> Array:
+        """Of the k largest along the last axis, if the level is at its best, and otherwise more."""
+        sums, width = values[..., 0].size, values.shape[-1]
+        level = self.share(Layout(levels=(Levels(0, sums, width, k),)), values.dtype)[0]
+        level = level.reshape(values.shape[:-1])
+        excess = self.maximum(_finite(values) - level[..., None], jnp.zeros((), values.dtype))
+        total = jnp.where(jnp.isfinite(values).sum(-1) < k, -jnp.inf, k * level + excess.sum(-1))
+        return jnp.where((values == jnp.inf).any(-1), jnp.inf, total)
 
     def abs(self, z: Array) -> Array:
         slope, rest = self._line(z)
@@ -145,27 +195,46 @@ class Walker:
     def minimum(self, a: Array, b: Array) -> Array:
         return self._choose(a, b, -1)
 
-    def norm(self, z: Array) -> Array:
-        """Over the last axis."""
+    def switch(self, z: Array, above: Array, below: Array, bend: Array | int) -> Array:
+        """`above` where z is positive and `below` where it is negative. They differ by bend · z."""
+        slope, rest = self._line(z)
+        mixed = ((1 + slope) * above + (1 - slope) * below) / 2
+        # The other may be infinite.
+        return jnp.where(slope == -1, below, jnp.where(slope == 1, above, mixed)) + bend / 2 * rest
+
+    def norm(self, z: Array, squares: Array | None = None) -> Array:
+        """Over the last axis. `squares` is their sum, if the user's function has it."""
         if z.shape[-1] == 1:
             return self.abs(z[..., 0])
+        squares = (z**2).sum(-1) if squares is None else squares
+        absent = ~jnp.isfinite(squares)
+        z = jnp.where(absent[..., None], 1, z)
         held, slope, radius, shift = self._take(z, z.shape[-1])
-        length = norm(jnp.concatenate([z, radius[..., :1]], -1))
+        held, radius = held[..., 0] & ~absent, radius[..., 0]
+        length = root(jnp.where(held, 1, squares + radius**2))
         # The primal-dual curvature of Chan, Golub and Mulet (1999), in a term of value zero.
-        move, smoothed = z - frozen(z), radius[..., 0] > 0
-        inverse = frozen(jnp.where(smoothed, 1 / length, 0))
+        move, inverse = z - frozen(z), frozen(jnp.where((radius > 0) & ~absent, 1 / length, 0))
         unit = frozen(z) * inverse[..., None]
         length += ((unit - slope) * move).sum(-1) * (unit * move).sum(-1) * inverse / 2
-        return jnp.where(held[..., 0], (slope * z).sum(-1), length) + shift.sum(-1)
+        return jnp.where(held, (slope * z).sum(-1), length) + shift.sum(-1)
+
+    def power_norm(self, z: Array, total: Array, p: float) -> Array:
+        """Over the last axis, for 1 < p. `total` is the sum of |z|ᵖ."""
+        absent, width = ~jnp.isfinite(total), z.shape[-1]
+        z = jnp.where(absent[..., None], 1, z)
+        held, slope, radius, shift = self._take(z, width, p)
+        held, smoothed = held[..., 0] & ~absent, (radius[..., 0] > 0) & ~absent
+        at_tip = total == 0
+        length = jnp.where(at_tip, 0, jnp.where(at_tip | held | smoothed, 1, total) ** (1 / p))
+        squares = jnp.where(smoothed[..., None], z**2 + radius**2 * width ** (-2 / p), 1)
+        length = jnp.where(smoothed, jnp.sqrt(_norm(squares, p / 2)), length)
+        # The solver's slopes have the 2-norm 1, and those of this norm have its dual 1.
+        size = frozen(positive_or(_norm(jnp.abs(slope), p / (p - 1)), 1))
+        return jnp.where(held, (slope * z).sum(-1) / size, length) + shift.sum(-1)
 
     def _choose(self, a: Array, b: Array, sign: int) -> Array:
         a, b = jnp.broadcast_arrays(a, b)
-        z = sign * (a - b) / 2
-        slope, rest = self._line(z)
-        mixed = ((1 + slope) * a + (1 - slope) * b) / 2
-        # The other may be infinite.
-        chosen = jnp.where((slope == -1) | jnp.isnan(b), b, jnp.where(slope == 1, a, mixed))
-        return chosen + sign * rest
+        return self.switch(sign * (a - b) / 2, jnp.where(jnp.isnan(b), b, a), b, 2 * sign)
 
     def _line(self, z: Array) -> tuple[Array, Array]:
         """The slope and the intercept of what stands for |z|. The solver adds any curvature."""
@@ -180,26 +249,38 @@ class Walker:
 
     def _top(self, peaks: Array, width: int) -> tuple[Array, Array]:
         """Their variables, and what stands for them."""
-        top, *_, relaxed = self._share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
+        top, *_, relaxed = self.share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
         top = top.reshape(peaks.shape)
-        return top, jnp.where(relaxed.reshape(peaks.shape), top, peaks)
+        return top, jnp.where(relaxed.reshape(peaks.shape) & jnp.isfinite(peaks), top, peaks)
 
-    def _take(self, z: Array, width: int) -> list[Array]:
+    def _take(self, z: Array, width: int, power: float = 2) -> list[Array]:
         self.kink_rows.append(z.ravel())
-        own = Layout(kinks=Groups(((z.size // width, width),) if z.size else ()))
-        return [part.reshape(z.shape) for part in self._share(own, z.dtype)[1:-1]]
+        own = Layout(kinks=Groups(((z.size // width, width),), (power,)) if z.size else Groups())
+        return [part.reshape(z.shape) for part in self.share(own, z.dtype)[1:-1]]
 
-    def _share(self, own: Layout, dtype: Any) -> list[Array]:
+    def rows(self, dtype: Any) -> tuple[Array, Array]:
+        """The peaks' and the kinks'."""
+        peaks, kinks = ([*parts, jnp.zeros(0, dtype)] for parts in (self.peak_rows, self.kink_rows))
+        return jnp.concatenate(peaks).astype(dtype), jnp.concatenate(kinks).astype(dtype)
+
+    def share(self, own: Layout, dtype: Any) -> list[Array]:
+        """Adds to the layout, and gives that part of the hidden variables and of the piece."""
         before, self.layout = self.layout, Layout.joined([self.layout, own])
-        if self.tops is None:
-            return [jnp.zeros(own.peaks.count, dtype), *own.natural(dtype)]
-        parts = own.share(before, self.tops, Piece(*self.piece))
+        if self.hidden is None:
+            return [jnp.zeros(own.hidden, dtype), *own.natural(dtype)]
+        parts = own.share(before, self.hidden, Piece(*self.piece))
         return [part if part.dtype == bool else part.astype(dtype) for part in parts]
+
+
+def _norm(sizes: Array, p: float) -> Array:
+    """Scaled so that the powers neither overflow nor vanish."""
+    most = frozen(positive_or(sizes.max(-1), 1))
+    return most * ((sizes / most[..., None]) ** p).sum(-1) ** (1 / p)
 
 
 def _finite(values: Array) -> Array:
     """With a value that is clearly below the peak in place of −∞, which masks an entry."""
-    absent = jnp.isinf(values)
+    absent = ~jnp.isfinite(values)
     known = frozen(jnp.where(absent, 0, jnp.abs(values))).max(-1, keepdims=True)
     return jnp.where(absent, -1 - 2 * known, values)
 
