@@ -10,8 +10,11 @@ DENSE_SHARE = 0.25  # past this, it is no help even where the dense path cannot 
 # The dense factorisation's time grows with the cube of this.
 MAX_DENSE_SIZE = 5_000
 MAX_ENTRIES = MAX_DENSE_SIZE**2
-# Up to this many numbers in the derivatives, a solve takes about a millisecond.
-CHEAP_WORK = 400_000
+
+
+def may_be_sparse(n: int, m: int) -> bool:
+    """With few variables, dense rows are cheap however many there are."""
+    return m > 0 and n + m >= SPARSE_SIZE and (n >= SPARSE_SIZE / 3 or not fits_dense(n, m))
 
 
 class TooLarge(ValueError):

@@ -17,7 +17,6 @@ from .._runtime.compile import compiled
 from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
 from .convexity.kind import proves_convex
-from .graph.graph import Graph, per_graph
 from .graph.modes import both_ways
 from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
 from .kinks.roughness import has_relu_layer
@@ -78,7 +77,6 @@ class Program:
     bounded: bool = static_field()
     has_relu: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
-    is_cheap: bool = static_field()  # to evaluate with its derivatives
     differentiated: bool = static_field(default=False)  # see `_pareto.implicit.shielded`
 
     def __call__(self, x: Array) -> Array:
@@ -225,14 +223,6 @@ class Program:
         return self.limits - f[..., np.array(self.limited, int)]
 
 
-@per_graph
-def _work(graph: Graph) -> float:
-    """About how many numbers an evaluation touches."""
-    if not graph.operations.isdisjoint(("scan", "while")):
-        return np.inf
-    return sum(kind.size for kind in graph.types)
-
-
 def flatten(problem: Traced) -> Program:
     graphs, layout, variables = problem.graphs, problem.layout, problem.variables
     parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
@@ -288,7 +278,6 @@ def flatten(problem: Traced) -> Program:
         bounded=bool(jax.tree.leaves(problem.bounds)),
         has_relu=has_relu_layer(graphs[0], problem.variables),
         noisy=problem.noisy,
-        is_cheap=problem.n * (problem.n + problem.m + sum(map(_work, graphs))) <= paths.CHEAP_WORK,
     )
 
 

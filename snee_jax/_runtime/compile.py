@@ -50,11 +50,10 @@ def own_promotion(function: F) -> F:
     return cast(F, call)
 
 
-def compiled(*static: str, light: bool | Callable[..., bool] = False) -> Callable[[F], F]:
+def compiled(*static: str, light: bool = False) -> Callable[[F], F]:
     """`jax.jit` for a function that is called with positional arguments.
 
-    A `light` one does little work, so on small data its machine code is not worth optimising. If
-    that depends on the arguments, `light` is a function of them.
+    A `light` one does little work, so on small data its machine code is not worth optimising.
     """
     return functools.partial(_decorate, static, light, False)
 
@@ -64,7 +63,7 @@ def stepwise(*static: str) -> Callable[[F], F]:
     return functools.partial(_decorate, static, False, True)
 
 
-def _decorate(static: tuple[str, ...], light: Any, in_python: bool, function: F) -> F:
+def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F) -> F:
     names = inspect.signature(function).parameters
     vars(function).update(is_static=tuple(name in static for name in names), light=light)
 
@@ -160,13 +159,11 @@ class _Program:
         self.structure = (function.__module__, function.__name__, structure, types)
         self.nested = jax.jit(flat)
         self.options = OPTIONS  # which only the outermost `jit` may have
-        sizes, light = [np.prod(shape) for shape, _ in types], function.light
+        sizes = [np.prod(shape) for shape, _ in types]
         if sum(sizes) <= _SMALL:
             self.options = FOR_SMALL_DATA
-        if light and max(sizes, default=0) <= _LIGHT:
-            args = structure.unflatten([None] * len(types))
-            if light is True or light(*args):
-                self.options = UNOPTIMIZED
+        if function.light and max(sizes, default=0) <= _LIGHT:
+            self.options = UNOPTIMIZED
         self.executables: dict[Any, Executable] = {}
 
     def executable(self, leaves: list[Any]) -> Executable:

@@ -31,11 +31,17 @@ def call_unsharded(function: Callable[..., Any], *leaves: Any) -> Any:
         missing = tuple(varying - kind.manual_axis_type.varying)
         return _retype(jax.lax.pcast(leaf, missing, to="varying"), frozenset())
 
+    def leave(leaf: Any) -> Any:
+        kind: Any = jax.typeof(leaf)
+        if kind.sharding.mesh.empty:  # a constant
+            return jax.lax.pcast(leaf, tuple(varying), to="varying")
+        return _retype(leaf, varying)
+
     def run(*leaves: Any) -> Any:
         if not varying:
             return function(*leaves)
         results = function(*map(enter, leaves, types))
-        return jax.tree.map(lambda leaf: _retype(leaf, varying), results)
+        return jax.tree.map(leave, results)
 
     if not mesh.explicit_axes:
         return run(*leaves)

@@ -101,12 +101,7 @@ def best_minimum(program: Program, box: Box, task: Task, stock: Stock | None = N
     return best
 
 
-def _is_light(program: Program, *_: Any) -> bool:
-    """A small model that is not convex takes seconds to optimise, which would save milliseconds."""
-    return program.is_cheap and not program.convex
-
-
-@compiled("stock", light=_is_light)
+@compiled("stock")
 def _best_minimum(program: Program, box: Box, task: Task, stock: Stock | None) -> Best:
     program, box, task = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, task))
     weights, first, restarts, needed, skip, effort = task

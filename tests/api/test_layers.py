@@ -5,12 +5,15 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import layers
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
+from snee_jax._model.problem import traced
+from snee_jax._model.program import flatten
 
 
 def test_independent_batches_do_not_deadlock():
@@ -52,3 +55,20 @@ def test_a_batch_of_quadratic_programs_agrees_with_single_calls():
         snee.find_knee_batch(layers.portfolio(), (forecasts[:2],), starts=knees)
     with pytest.raises(ValueError, match="`starts` is a batch"):
         snee.find_knee(layers.portfolio(), starts=knees)
+
+
+def test_a_users_own_factorisations_get_one_matrix_at_a_time_and_keep_their_derivatives():
+    def objectives(x):
+        matrix = jnp.exp(-x[0] * np.subtract.outer(*[np.arange(4.0)] * 2) ** 2) + x[1] * np.eye(4)
+        fit = jnp.linalg.solve(matrix, np.ones(4)).sum() + jnp.linalg.det(matrix)
+        fit += jnp.linalg.qr(matrix)[1][1, 1] ** 2 + jnp.linalg.svdvals(matrix)[0]
+        return jnp.stack([fit, jnp.linalg.cholesky(matrix).sum() + jnp.linalg.eigvalsh(matrix)[0]])
+
+    points, program = (
+        np.array([[1.0, 2], [0.5, 1]]),
+        flatten(traced(snee.Problem(objectives, [1, 1]))),
+    )
+    lowered = jax.jit(jax.vmap(jax.hessian(lambda x: program(x)))).lower(points)
+    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+    expected = jax.jit(jax.vmap(jax.hessian(objectives)))(points)
+    assert_allclose(lowered.compile()(points), expected, rtol=1e-9)

@@ -21,7 +21,7 @@ from .graph import Graph
 
 Arrays = Sequence[Any]
 
-# Among a graph's operations: a call that `with_rule` has rebuilt.
+# Among a graph's operations: a call that `with_rule` has rebuilt, or one that has a twin.
 REBUILT = "rebuilt_call"
 
 

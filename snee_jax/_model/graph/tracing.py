@@ -16,6 +16,7 @@ import numpy as np
 from ..._runtime import jaxprs
 from ..._runtime.compile import own_promotion
 from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, literal_value, opened
+from ..._runtime.twins import LAPACK, twin
 from ..kinks.sites import sites
 from .bodies import bind_sealed, digest, seal
 from .graph import Graph, Idiom, Step, intern
@@ -126,11 +127,11 @@ class _Builder:
             return graph, data
 
         params, key = seal(params, lift_body)
-        apply = functools.partial(bind_sealed, equation.primitive)
+        apply = functools.partial(bind_sealed, twin(equation.primitive))
         if (setting := jaxprs.random_setting(equation)) is not None:
             apply = jax.threefry_partitionable(setting)(apply)
         key = (equation.primitive, setting, key)
-        self.operations.add(name)
+        self.operations |= {name, REBUILT} if name in LAPACK else {name}
         return self.emit(equation, key, apply, params, operands, bodies, constants)
 
     def is_largest_size(self, slot: int) -> bool:
@@ -149,16 +150,16 @@ class _Builder:
         # JAX would take what the call closes over for constants, or refuse it, when it has no rule
         # of ours. A pullback's call to its own function is such a one.
         nested = not forward and 0 < self.orders < _ORDERS
-        if jaxpr is None and (nested or (forward and closed)):
+        own, has_twins = jaxprs.has_jaxs_rule(body), not LAPACK.isdisjoint(primal.operations)
+        if jaxpr is None and (nested or (forward and closed) or (own and has_twins)):
             return self.inline(body, operands)
         rule_data: list[Any] = []
         if jaxpr is not None:
             # A pullback that integrates, as that of `odeint` does, doubles in size with each order.
             rule, rule_data = self.lift(jaxpr, self.orders - 1 if pushes else 0)
-        own = jaxprs.has_jaxs_rule(body)
         # JAX's own functions with a rule, such as `logaddexp`, are smooth whatever is in them.
         bodies = [] if own else [primal]
-        unsafe = not own or closed or pushes != forward or jaxprs.has_mesh(body)
+        unsafe = not own or has_twins or closed or pushes != forward or jaxprs.has_mesh(body)
         name = "custom_jvp_call" if pushes else name
         if self.orders:
             self.operations |= {name, *primal.operations}

@@ -46,7 +46,7 @@ def with_pattern(problem: Traced) -> Traced:
 
 
 def _with_sparsity(problem: Traced) -> Traced:
-    if not problem.m or problem.n + problem.m < paths.SPARSE_SIZE:
+    if not paths.may_be_sparse(problem.n, problem.m):
         return problem
     known = problem.graphs[0].analyses.setdefault(with_pattern, {})
     exact, data = _needs_values(problem), jax.tree.leaves((problem.constants, problem.args))
