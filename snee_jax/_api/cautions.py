@@ -11,6 +11,23 @@ from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
 from .._runtime.trees import is_traced
 
 _RANGE_RATIO = 100
+_RESTATE = (
+    "Restate that with `abs`, `maximum` or `max` outside any `cond` or `while`, or smooth it."
+)
+_MENDS = {
+    "`eigh`": (
+        "An eigenvalue has no derivative where it is repeated. Bound the least by a variable t, "
+        "with M - t I = L @ L.T among the `equalities`, as under Kinks in the manual."
+    ),
+    "`svd`": (
+        "A singular value has no derivative where it is zero or repeated. For the nuclear norm "
+        "of U @ V, minimise half the sum of squares of U and V, as under Kinks in the manual."
+    ),
+    "`sort`": (
+        "Of a sort, only the sum or mean of the k largest or least entries is followed, where the "
+        "problem wants the largest small or the least large."
+    ),
+}
 
 
 def explain(problem: Problem, code: int) -> str:
@@ -24,7 +41,8 @@ def explain(problem: Problem, code: int) -> str:
     message += f" The likely cause is that the problem uses {' and '.join(model.rough)}"
     if not model.follows_kinks:
         return f"{message}, and is too large for the solver to follow its kinks."
-    return f"{message}. Restate that with `abs`, `maximum` or `max` outside any loop, or smooth it."
+    mends = [mend for name, mend in _MENDS.items() if any(name in used for used in model.rough)]
+    return " ".join([f"{message}.", *(mends or [_RESTATE])])
 
 
 def warn_of_failures(problem: Problem, result: Any, what: str) -> None:

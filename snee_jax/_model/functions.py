@@ -12,7 +12,7 @@ from .._runtime.compile import own_promotion
 from .._runtime.jaxprs import abstract, readable_jaxprs
 from .._runtime.trees import PyTree, as_bytes, is_traced
 from .graph.graph import Graph
-from .graph.tracing import lift
+from .graph.tracing import lift_function
 from .inputs import on_device
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
@@ -84,7 +84,8 @@ class Functions:
         types = jax.tree.map(lambda leaf: abstract(jax.typeof(leaf)), (x0, args))
         # A GPU's default matrix product keeps three digits, too few for Newton's method.
         with jax.default_matmul_precision("highest"), readable_jaxprs():
-            graph, constants = lift(jax.make_jaxpr(evaluate)(*types))
+            jaxpr = jax.make_jaxpr(evaluate)(*types)
+            graph, constants = lift_function(jaxpr, len(jax.tree.leaves(x0)))
         with jax.core.eval_context():
             constants = list(map(on_device, constants))
         result = copy.copy(self)

@@ -3,6 +3,7 @@
 Calls of `jit` are inlined. Closed-over arrays are copied out, and so are floats written in the
 code, so functions that differ only in their numbers have one graph. Loops and branches stay whole,
 and the numbers written in their bodies count as structure. A wrapper that hides a kink is opened.
+A repeated step is made once, so that `x[0]` is one value wherever it is written.
 """
 
 import functools
@@ -18,6 +19,7 @@ from ..._runtime.compile import own_promotion
 from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, literal_value, opened
 from ..kinks.sites import sites
 from .bodies import bind_sealed, digest, seal
+from .flow import flow_of
 from .graph import Graph, Idiom, Step, intern
 from .idioms import meaning
 from .rules import REBUILT, trace_rule, with_rule
@@ -34,21 +36,37 @@ _ALGEBRA = {
 # fmt: on
 
 
-def lift(jaxpr: Any, orders: int = _ORDERS) -> tuple[Graph, list[Any]]:
-    """The graph, and the values that it closes over."""
-    builder = _Builder(orders)
+def lift_function(jaxpr: Any, variables: int) -> tuple[Graph, list[Any]]:
+    """The graph of one of a problem's functions, and the values that it closes over.
+
+    A helper that is called twice would give each kink twice, with dependent rows and perhaps
+    weights of both signs. Where that happens, equal numbers are one value, so the calls are one.
+    """
+    graph, data = lift(jaxpr)
+    found, makers = sites(graph, variables), flow_of(graph, variables).makers
+    kinds = [(makers[slot].name, graph.types[slot]) for slot in found]
+    if len(set(kinds)) < len(kinds):
+        merged = lift(jaxpr, merges_data=True)
+        if len(sites(merged[0], variables)) < len(found):
+            return merged
+    return graph, data
+
+
+def lift(jaxpr: Any, orders: int = _ORDERS, merges_data: bool = False) -> tuple[Graph, list[Any]]:
+    builder = _Builder(orders, merges_data)
     arguments = [builder.new_slot(variable.aval) for variable in opened(jaxpr).invars]
     return builder.finish(arguments, builder.inline(jaxpr, arguments))
 
 
 class _Builder:
-    def __init__(self, orders: int) -> None:
-        self.orders = orders
+    def __init__(self, orders: int, merges_data: bool) -> None:
+        self.orders, self.merges_data = orders, merges_data
         self.types: list[jax.ShapeDtypeStruct] = []
         self.slots: dict[Any, int] = {}  # of the jaxpr's variables
         self.constants: dict[int, Any] = {}
         self.literals: dict[int, Any] = {}
         self.steps: list[Step] = []
+        self.made: dict[Hashable, tuple[int, ...]] = {}  # the slots of each value and pure step
         self.idioms: dict[int, Idiom] = {}
         self.structure: list[Hashable] = []
         self.operations: set[str] = set()
@@ -77,8 +95,11 @@ class _Builder:
         if not isinstance(value, jax.Array):
             # A copy, because its owner may refill it.
             value = np.array(value, abstract(jax.typeof(value)).dtype)
-        self.constants[slot := self.new_slot(value)] = value
-        return slot
+        key = (value.dtype, value.shape, digest(value)) if self.merges_data else object()
+        if key not in self.made:
+            self.constants[slot := self.new_slot(value)] = value
+            self.made[key] = (slot,)
+        return self.made[key][0]
 
     def read(self, atom: Any) -> int:
         if not isinstance(atom, Literal):
@@ -92,8 +113,10 @@ class _Builder:
         return self.literal(value)
 
     def literal(self, value: np.ndarray) -> int:
-        self.literals[slot := self.new_slot(value)] = value.copy()
-        return slot
+        if (key := (value.dtype, value.shape, value.tobytes())) not in self.made:
+            self.literals[slot := self.new_slot(value)] = value.copy()
+            self.made[key] = (slot,)
+        return self.made[key][0]
 
     def add(self, equation: JaxprEqn) -> Sequence[int]:
         name, params = equation.primitive.name, equation.params
@@ -134,12 +157,13 @@ class _Builder:
         return self.emit(equation, key, apply, params, operands, bodies, constants)
 
     def is_largest_size(self, slot: int) -> bool:
-        """Whether the last two steps made it, as `abs(z).max()`."""
-        names = [step.name for step in self.steps[-2:]]
-        if names != ["abs", "reduce_max"]:
-            return False
-        size, largest = self.steps[-2:]
-        return (largest.operands, largest.results) == (size.results, (slot,))
+        """Whether it is `abs(z).max()`."""
+        for name in ("reduce_max", "abs"):
+            step = next((step for step in reversed(self.steps) if slot in step.results), None)
+            if step is None or step.name != name:
+                return False
+            slot = step.operands[0]
+        return True
 
     def add_custom(self, equation: JaxprEqn, operands: list[int]) -> Sequence[int]:
         name, body = equation.primitive.name, jaxprs.body_of(equation)
@@ -182,10 +206,12 @@ class _Builder:
         bodies: Sequence[Graph],
         data: Sequence[list[Any]] = (),
     ) -> tuple[int, ...]:
-        results = tuple(self.new_slot(variable.aval) for variable in equation.outvars)
+        if (key := (key, tuple(operands))) in self.made and not equation.effects:
+            return self.made[key]
+        results = self.made[key] = tuple(self.new_slot(v.aval) for v in equation.outvars)
         name, inside = equation.primitive.name, (tuple(bodies), tuple(data))
         self.steps.append(Step(name, apply, params, tuple(operands), results, *inside))
-        self.structure.append((key, tuple(operands)))
+        self.structure.append(key)
         return results
 
     def finish(self, arguments: list[int], outputs: list[int]) -> tuple[Graph, list[Any]]:

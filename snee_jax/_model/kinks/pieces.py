@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics.linalg import root
+from ..._numerics.precision import precision
 from ..._numerics.vectors import positive_or
 from ..._runtime.trees import frozen
 from .choices import largest_entry, largest_so_far
@@ -224,8 +225,8 @@ class Walker:
         z = jnp.where(absent[..., None], 1, z)
         held, slope, radius, shift = self._take(z, width, p)
         held, smoothed = held[..., 0] & ~absent, (radius[..., 0] > 0) & ~absent
-        at_tip = total == 0
-        length = jnp.where(at_tip, 0, jnp.where(at_tip | held | smoothed, 1, total) ** (1 / p))
+        unused = (held | smoothed)[..., None]
+        length = _root_of_powers(jnp.where(unused, 0, z), jnp.where(unused[..., 0], 0, total), p)
         squares = jnp.where(smoothed[..., None], z**2 + radius**2 * width ** (-2 / p), 1)
         length = jnp.where(smoothed, jnp.sqrt(_norm(squares, p / 2)), length)
         # The solver's slopes have the 2-norm 1, and those of this norm have its dual 1.
@@ -270,6 +271,18 @@ class Walker:
             return [jnp.zeros(own.hidden, dtype), *own.natural(dtype)]
         parts = own.share(before, self.hidden, Piece(*self.piece))
         return [part if part.dtype == bool else part.astype(dtype) for part in parts]
+
+
+def _root_of_powers(z: Array, total: Array, p: float) -> Array:
+    """The p-th root of `total`, in units of the largest |z|, or its curvature would overflow."""
+    most = frozen(jnp.abs(z).max(-1))
+    unit, tolerance = positive_or(most, 1), precision(z.dtype)
+    shares = jnp.abs(z) / unit[..., None]
+    own = jnp.where(shares == 0, 0, jnp.where(shares == 0, 1, shares) ** p).sum(-1)
+    # Only the total has a derivative with respect to a weight of zero, but it may have underflowed.
+    usable = ~(total < tolerance.tiny / tolerance.eps**2)
+    scaled = jnp.where(usable, total * jnp.where(usable, unit, 1) ** -p, own)
+    return jnp.where(most == 0, 0, unit * jnp.where(most == 0, 1, scaled) ** (1 / p))
 
 
 def _norm(sizes: Array, p: float) -> Array:
