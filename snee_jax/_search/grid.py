@@ -18,7 +18,7 @@ LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a 
 class Grid(NamedTuple):
     positions: Array | np.ndarray  # rows on the unit simplex
     eligible: Array | np.ndarray  # a descent may start from this row
-    neighbours: np.ndarray  # of each row; a row that beats them all starts first
+    neighbours: Array | np.ndarray  # of each row; a row that beats them all starts first
     seeds: Point | None = None  # a start in x for each row, instead of the previous solution
 
 
@@ -101,6 +101,6 @@ def with_seeds(grid: Grid, start: Point, seeded: Grid) -> Grid:
     return Grid(
         jnp.concatenate([grid.positions, seeded.positions]),
         jnp.concatenate([grid.eligible, seeded.eligible]),
-        np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
+        jnp.concatenate([jnp.tile(table, columns)[:, :columns] for table in tables]),
         jax.tree.map(lambda *parts: jnp.concatenate(parts), repeat(start, count), seeded.seeds),
     )
