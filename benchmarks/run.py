@@ -22,6 +22,7 @@ import jax
 import kinked
 import networks
 import peers
+import spellings
 import training
 
 import snee_jax as snee
@@ -43,6 +44,7 @@ APPLICATIONS = (
     constrained.sparse_crossover,
     kinked.kinks,
     kinked.large_lasso,
+    spellings.spellings,
     training.layers,
     training.following,
 )

@@ -17,11 +17,11 @@ _RESTATE = (
 _MENDS = {
     "`eigh`": (
         "An eigenvalue has no derivative where it is repeated. Bound the least by a variable t, "
-        "with M - t I = L @ L.T among the `equalities`, as under Kinks in the manual."
+        "with M - t I = L @ L.T among the `equalities`, as docs/problems.md shows."
     ),
     "`svd`": (
         "A singular value has no derivative where it is zero or repeated. For the nuclear norm "
-        "of U @ V, minimise half the sum of squares of U and V, as under Kinks in the manual."
+        "of U @ V, minimise half the sum of squares of U and V, as docs/problems.md shows."
     ),
     "`sort`": (
         "Of a sort, only the sum or mean of the k largest or least entries is followed, where the "
