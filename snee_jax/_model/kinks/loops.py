@@ -22,7 +22,8 @@ def kinked_scan(
     if scan is None or not (found := find(scan.body, scan.variables)):
         return None
     operands, body = list(map(reading.read, step.operands)), scan.body
-    dtype = body.types[body.arguments[0]].dtype
+    # Rows are real, though an outer loop's variables may be complex.
+    dtype = jnp.finfo(reading.types[reading.flow.graph.arguments[0]].dtype).dtype
     once = Layout.joined([site.layout(body) for site in found.values()])
     whole = Layout(_repeated(once.peaks, scan.length), _repeated(once.kinks, scan.length))
     tops = [count for count, _ in once.peaks.blocks]
