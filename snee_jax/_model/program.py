@@ -128,7 +128,7 @@ class Program:
 
     @property
     def convex(self) -> bool:
-        return self.kind in (Kind.QUADRATIC, Kind.CONVEX)
+        return self.kind.is_convex
 
     @property
     def quadratic(self) -> bool:
@@ -294,11 +294,7 @@ def _arrays(problem: Traced) -> dict[str, Any]:
     if problem.limits is not None:
         limits = problem.limits / units[np.array(problem.limited)]
         valid &= jnp.isfinite(limits).all()
-    proved = (
-        proves_convex(problem)
-        if problem.kind is Kind.UNDECIDED
-        else problem.kind is not Kind.UNKNOWN
-    )
+    proved = proves_convex(problem) if problem.kind is Kind.UNDECIDED else problem.kind.is_convex
     fault = jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE)
 
     def extended(values: Array, fill: float) -> Array:

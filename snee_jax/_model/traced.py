@@ -27,6 +27,10 @@ class Kind(enum.Enum):
     UNDECIDED = "convex or not, by data that is traced"
     UNKNOWN = "possibly not convex"
 
+    @property
+    def is_convex(self) -> bool:
+        return self in (Kind.QUADRATIC, Kind.CONVEX)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

@@ -105,8 +105,8 @@ def ahead_of_need(calls: Callable[[], Any]) -> Iterator[None]:
     finally:
         _thread.started = None
     yield
-    for executable in started:
-        executable.compiled  # noqa: B018  # so that no compiler outlives the call
+    for executable in started:  # so that no compiler outlives the call
+        _ = executable.compiled
 
 
 def _is_concrete(args: Any) -> bool:

@@ -63,7 +63,10 @@ def _search(
         route = on_bulges if options.scalarization == "epsilon" else route
         return route(problem, starts, floor, options, within and within.seeds)
 
-    found, ranges = everywhere() if followed is None else _unless(is_found, followed, everywhere)
+    if followed is None:
+        found, ranges = everywhere()
+    else:
+        found, ranges = _unless(is_found, followed, everywhere, problem.kind.is_convex)
     if problem.limited and q == 2:
         xp = np if is_eager() else jnp
         within = solve_within(problem, floor, xp.isfinite(found.value).any(), options.restarts)
@@ -71,21 +74,20 @@ def _search(
 
 
 def _unless(
-    is_found: Any, followed: Candidates, search: Callable[[], tuple[Candidates, Array]]
+    is_found: Any, followed: Candidates, search: Callable[[], Any], is_convex: bool
 ) -> tuple[Candidates, Array]:
-    unknown: Any = np.zeros(followed.weights.shape[1], followed.weights.dtype)
+    """The followed knee if it was found, which shows no ranges, and otherwise the search's."""
+    no_ranges: Any = np.zeros(followed.weights.shape[1], followed.weights.dtype)
     if is_eager():
-        return (followed, unknown) if is_found else search()
-    if followed.lanes is not None:  # which may have rivals after the search
-        followed = followed._replace(rivals=followed.minimum.point)
+        return (followed, no_ranges) if is_found else search()
 
-    def with_rivals() -> tuple[Candidates, Array]:
-        found, ranges = search()
-        return found._replace(
-            rivals=followed.rivals and (found.rivals or found.minimum.point)
-        ), ranges
+    def alike(found: Candidates, ranges: Array) -> tuple[Candidates, Array]:
+        """Both branches need the same structure. A knee without a rival can stand as its own."""
+        if found.lanes is not None and found.rivals is None and not is_convex:
+            found = found._replace(rivals=found.minimum.point)
+        return found, jnp.asarray(ranges)
 
-    return when(~is_found, with_rivals, (followed, jnp.asarray(unknown)))
+    return when(~is_found, lambda: alike(*search()), alike(followed, no_ranges))
 
 
 def distinct(knees: Knee, value: np.ndarray, best: int, ranges: np.ndarray) -> list[int]:

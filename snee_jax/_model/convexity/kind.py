@@ -1,22 +1,19 @@
 """Proves a problem convex where it can, so that its programs carry no needless guards."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._numerics.linalg import is_semidefinite
-from ..._runtime.compile import compiled, own_promotion
-from ..._runtime.trees import frozen, is_traced
+from ..._runtime.compile import own_promotion
+from ..._runtime.trees import is_traced
 from .. import paths
-from ..graph.graph import Graph
 from ..traced import Kind, Traced
 from .data import Data
 from .facts import AFFINE, HIGHER, NEGATIVE, POSITIVE, Facts, Sign, Truth, both
-from .rules import NoRule, Proof, steps_on
+from .hessians import have_convex_quadratics
+from .rules import NoRule, Proof
 
 _JOINS = {"concatenate", "stack"}
 _RESHAPES = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
@@ -77,7 +74,7 @@ def _prove(problem: Traced, data: tuple[Any, ...], promised: bool) -> tuple[Trut
                 convex = both(convex, not facts.hidden_hessian)
                 tested.append((slot, tuple(own.tolist())))
         if tested and convex is not False:
-            convex = both(convex, _test_hessians(problem, number, inputs[number], proof, tested))
+            convex = both(convex, have_convex_quadratics(proof, inputs[number], tuple(tested)))
     return convex, quadratic
 
 
@@ -108,56 +105,3 @@ def _parts(proof: Proof, slot: int) -> Iterator[int]:
         yield from _parts(proof, step.operands[0])
     else:
         yield slot
-
-
-def _placeholder(kind: Any) -> Any:
-    return (
-        np.zeros(kind.shape, kind.dtype)
-        if isinstance(kind.dtype, np.dtype)
-        else jnp.zeros_like(kind)
-    )
-
-
-def _test_hessians(
-    problem: Traced, number: int, inputs: Sequence[Any], proof: Proof, tested: list[Any]
-) -> Truth:
-    graph, variables = problem.graphs[number], problem.variables
-    n = sum(graph.types[slot].size for slot in graph.arguments[:variables])
-    if sum(len(sense) for _, sense in tested) * n * n > paths.MAX_ENTRIES:
-        return False
-    types = [*graph.constant_types, *(graph.types[slot] for slot in graph.arguments[variables:])]
-    # What is hidden has no part in these Hessians.
-    filled = [
-        _placeholder(kind) if array is None else array
-        for array, kind in zip(inputs, types, strict=True)
-    ]
-    result = _are_semidefinite(graph, variables, tuple(sorted(proof.rests)), tuple(tested), filled)
-    return result if is_traced(result) else bool(result)
-
-
-@compiled("graph", "variables", "rests", "tested", light=True)
-def _are_semidefinite(
-    graph: Graph, variables: int, rests: tuple[int, ...], tested: Any, inputs: list[Any]
-) -> Array:
-    """The Hessians of the quadratics in the `tested` slots, each times its entries' senses."""
-    types, count = (
-        [graph.types[slot] for slot in graph.arguments[:variables]],
-        len(graph.constant_types),
-    )
-    ends = np.cumsum([kind.size for kind in types])
-
-    def quadratics(x: Array) -> Array:
-        leaves = [
-            part.reshape(t.shape) for part, t in zip(jnp.split(x, ends[:-1]), types, strict=True)
-        ]
-        values = graph.values(inputs[:count], *frozen(leaves), *inputs[count:])
-        values |= zip(graph.arguments, leaves, strict=False)
-        values |= {slot: jnp.zeros_like(values[slot]) for slot in rests}
-        for step in steps_on(graph, variables):
-            if step.results[0] not in rests:
-                results = step.apply(*map(values.get, step.operands), **step.params)
-                values.update(zip(step.results, results, strict=True))
-        return jnp.concatenate([values[slot].ravel() * np.array(sense) for slot, sense in tested])
-
-    hessians = jax.hessian(quadratics)(jnp.zeros(ends[-1], types[0].dtype))
-    return jax.lax.map(is_semidefinite, hessians).all()
