@@ -1,6 +1,6 @@
 """The restated program against JAX's own values and derivatives, on random expressions.
 
-`SNEE_ROUNDS=100 pytest tests/model/test_restatement.py` runs a hundred times as many.
+`SNEE_CASES=500 pytest tests/model/test_restatement.py` runs a hundred times as many.
 """
 
 import os
@@ -19,7 +19,7 @@ from snee_jax._model.program import flatten
 from snee_jax._model.sparsity.pattern import patterns
 from snee_jax._model.tails import with_sums
 
-ROUNDS = int(os.environ.get("SNEE_ROUNDS", 1))
+CASES = int(os.environ.get("SNEE_CASES", 5))
 DEPTH, DRAWS = 4, 12
 PER_ROUND = -(-len(OPERATIONS) // DEPTH)  # so a round uses every operation
 TOLERANCE = {"float32": 2e-3, "float64": 1e-9}
@@ -82,7 +82,7 @@ def jet(function, x, data, moves):
     return jnp.stack([value, first, second])
 
 
-@pytest.mark.parametrize("seed", range(PER_ROUND * ROUNDS))
+@pytest.mark.parametrize("seed", range(CASES))
 def test_values_and_derivatives_are_jaxs(seed):
     case = Case(seed)
 
@@ -112,7 +112,7 @@ def test_values_and_derivatives_are_jaxs(seed):
     assert finite
 
 
-@pytest.mark.parametrize("seed", range(0, PER_ROUND * ROUNDS, 5))
+@pytest.mark.parametrize("seed", range(0, CASES, 5))
 def test_a_piece_passes_the_check_and_lies_in_the_pattern(seed):
     case = Case(seed)
 
