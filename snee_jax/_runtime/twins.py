@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 
 from .jaxprs import Literal, Primitive, bind, body_of, constants_of, opened
+from .trees import flatten_tree
 
 # fmt: off
 LAPACK = {
@@ -89,7 +90,7 @@ def _batch(original: Primitive, operands: Sequence[Any], axes: Sequence[Any], **
 
 def _with_twins(function: Callable[..., Any], *arguments: Any) -> Any:
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return jax.tree.structure(shapes).unflatten(_run(jaxpr, jax.tree.leaves(arguments)))
+    return flatten_tree(shapes)[1].unflatten(_run(jaxpr, jax.tree.leaves(arguments)))
 
 
 def _run(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
