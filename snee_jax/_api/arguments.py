@@ -117,7 +117,8 @@ def read_earlier(problem: Problem, knee: Knee, batched: bool) -> Earlier:
             "To start from its weights alone, pass `knee.weights`."
         )
     weights = numeric(knee.weights, "starts", describe(problem)[1])
-    return Earlier(weights, knee.x, point, knee.success, knee.at_end, knee.starts_disagree)
+    flags = (knee.success, knee.at_end, knee.starts_disagree, knee._unconfirmed)
+    return Earlier(weights, knee.x, point, *flags)
 
 
 def read_options(

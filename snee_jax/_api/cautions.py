@@ -11,6 +11,7 @@ from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
 from .._runtime.trees import is_traced
 
 _RANGE_RATIO = 100
+_FEW_DISTINCT = 0.25  # of a front's rows
 _RESTATE = (
     "Restate that with `abs`, `maximum` or `max` outside any `cond` or `while`, or smooth it."
 )
@@ -80,22 +81,25 @@ def warn_about_knee(problem: Problem, knee: Knee, model: Traced) -> None:
     solved, at_end = np.asarray(knee.success), np.asarray(knee.at_end)
     if not solved.ndim and solved and np.isnan(np.asarray(knee.mcf)):
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
-    for flags, message in ((at_end, AT_END), (knee.starts_disagree, BEST_FOUND)):
+    for flags, message in ((at_end, AT_END), (knee._unconfirmed, BEST_FOUND)):
         if (flags := np.asarray(flags) & solved).any():
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
 
 
 def warn_about_front(problem: Problem, front: Front) -> None:
     warn_of_failures(problem, front, "The solve")
-    if is_traced(front) or not np.any(np.asarray(front.starts_disagree)):
+    if is_traced(front):
         return
-    message = BEST_FOUND
-    if front.scalarization == "weighted":
+    messages = [BEST_FOUND] * bool(np.any(front._unconfirmed))
+    if front.scalarization == "weighted" and np.any(front.starts_disagree):
         f = np.asarray(front.f)[np.asarray(front.success)]
         distinct = len(np.unique(np.round(f / np.where(np.ptp(f, 0), np.ptp(f, 0), 1), 4), axis=0))
-        message = (
-            f"The front is not convex, and weighted sums jump over its hollows: {len(f)} rows hold "
-            f"{distinct} distinct points. Use scalarization='epsilon' or 'target' for the rest, "
-            f"and `solve_target` for a balanced point. {message}"
-        )
-    warn(message)
+        if distinct <= _FEW_DISTINCT * len(f):
+            hollow = (
+                f"The front is not convex, and weighted sums jump over its hollows: {len(f)} rows "
+                f"hold {distinct} distinct points. Use scalarization='epsilon' or 'target' for "
+                "the rest, and `solve_target` for a balanced point."
+            )
+            messages.insert(0, hollow)
+    if messages:
+        warn(" ".join(messages))

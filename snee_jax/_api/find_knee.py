@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from .._model.problem import Problem, traced
+from .._model.problem import Problem, labelled, traced
 from .._results import Knee
 from .._runtime.trees import is_traced, take
 from .._search.follow import Earlier
@@ -44,9 +44,9 @@ def find_knee(
         min_weight: the least weight of any objective, from 0 to 1/q.
         scalarization: "epsilon" also searches the bulges that no weighted sum reaches.
         solver: as for `solve`.
-        restarts: how many starts in x to try besides `x0`. By default 24 for a problem that is not
-            convex, a few for one that looks so, and none past 64 variables. With 0, the search
-            stays on the branch of minima that `x0` leads to.
+        restarts: how many starts in x to try besides `x0`. By default 24 for a problem that may
+            not be convex, up to 128 while they disagree, and none past 64 variables. With 0, the
+            search stays on the branch of minima that `x0` leads to.
         progress: count the solver's steps on standard error. None does so only on a terminal,
             when a large problem has run for two seconds.
         limits: a dict from objectives' names or indices to the worst value to accept, in the
@@ -64,7 +64,7 @@ def find_knee(
         knee, ranges = knee_by_scipy(model, method, given, floor, options)
     warn_about_knee(problem, knee, model)
     warn_of_units(problem, ranges)
-    return judged(problem, knee)
+    return judged(problem, labelled(problem, knee))
 
 
 def find_knees(
@@ -93,6 +93,7 @@ def find_knees(
     if is_traced(found):
         raise TypeError("`find_knees` cannot be traced, as its length varies. Use `find_knee`.")
     knees, value, best, ranges = jax.device_get(found)
+    knees = labelled(problem, knees)
     warn_of_units(problem, ranges)
     warn_about_knee(problem, take(knees, best), model)
     rows = distinct(knees, value, best, ranges) or [best] * bool(knees.success[best])

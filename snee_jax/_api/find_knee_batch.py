@@ -9,7 +9,7 @@ import numpy as np
 
 from .._model.convexity.kind import kind_of
 from .._model.inputs import on_device, read_data
-from .._model.problem import Problem, describe, traced, with_leaves
+from .._model.problem import Problem, describe, labelled, traced, with_leaves
 from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows
 from .._model.traced import Traced
@@ -84,7 +84,7 @@ def find_knee_batch(
         progress,
     )
     warn_about_knee(problem, knees, model)
-    return knees
+    return labelled(problem, knees)
 
 
 def _read_rows(problem: Problem, args: Any) -> tuple[tuple[Any, ...], int]:

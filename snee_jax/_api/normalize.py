@@ -8,6 +8,7 @@ import numpy as np
 from .._model.problem import Problem, describe, traced, with_leaves
 from .._pareto.payoff import Payoff, levels_off, payoff
 from .._results import Status, warn
+from .._results.words import BEST_FOUND
 from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
 from .assess import tables, user_corners
@@ -70,6 +71,9 @@ def _explain(problem: Problem, table: Payoff) -> None:
         )
     elif tied.any():
         warn(
-            f"Objective {names[tied.argmax()]!r} has many optima, and `normalize` did not find "
-            f"the one that is best in the others, so their ranges may be too wide. {mend}"
+            f"Objective {names[tied.argmax()]!r} has many optima, and `normalize` did not find all "
+            "those that are best in the other objectives, so their ranges may be too wide or too "
+            f"narrow. {mend}"
         )
+    elif table.unconfirmed:
+        warn(f"The ranges from `normalize` may be wrong. {BEST_FOUND}")

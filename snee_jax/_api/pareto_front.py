@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.problem import Problem, describe, traced
+from .._model.problem import Problem, describe, labelled, traced
 from .._numerics import simplex
 from .._pareto import epsilon, target
 from .._pareto.front import weighted_front
@@ -88,7 +88,7 @@ def pareto_front(
     warn_about_front(problem, front)
     if not is_traced(front):
         warn_of_units(problem, observed_ranges(front.f, front.success))
-    return front
+    return labelled(problem, front)
 
 
 def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:

@@ -1,10 +1,11 @@
 """How a solution moves with the weights."""
 
+import dataclasses
 from typing import Any
 
 from jax import Array
 
-from .._model.problem import Problem, describe
+from .._model.problem import Problem, describe, labelled
 from .._pareto.jacobian import sensitivity_at
 from .._results import Sensitivity
 from .arguments import read_solver, read_weights
@@ -20,7 +21,7 @@ def sensitivity(problem: Problem, weights: Any, *, solver: Any = None) -> Sensit
     """
     result = _eager_or_traced(problem, weights, solver)
     warn_of_failures(problem, result, "The sensitivity")
-    return result
+    return dataclasses.replace(result, solution=labelled(problem, result.solution))
 
 
 def mcf(problem: Problem, weights: Any, *, solver: Any = None) -> Array:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._model.problem import Problem, describe
+from .._model.problem import Problem, describe, labelled
 from .._pareto.weighted import solution_at
 from .._results import Solution
 from .arguments import read_solver, read_weights
@@ -22,4 +22,4 @@ def solve(problem: Problem, weights: Any, *, solver: Any = None) -> Solution:
     weights = read_weights(weights, *describe(problem))
     solution = run(solution_at, problem, weights, read_solver(solver))
     warn_of_failures(problem, solution, "The solve")
-    return solution
+    return labelled(problem, solution)

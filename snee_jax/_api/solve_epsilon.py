@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._model.inputs import numeric, objective_index
-from .._model.problem import Problem, describe
+from .._model.problem import Problem, describe, labelled
 from .._pareto.epsilon import compiled_solve_epsilon
 from .._results import Solution
 from .._runtime.trees import is_traced
@@ -44,4 +44,4 @@ def solve_epsilon(
     count = None if starts is None else read_count(starts, "starts")
     solution = run(compiled_solve_epsilon, problem, limits, index, count)
     warn_of_failures(problem, solution, "The solve")
-    return solution
+    return labelled(problem, solution)

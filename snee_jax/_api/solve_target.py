@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem, describe
+from .._model.problem import Problem, describe, labelled
 from .._pareto.target import compiled_solve_target
 from .._results import Solution, Status, warn
 from .._results.words import BEST_FOUND
@@ -50,4 +50,4 @@ def solve_target(problem: Problem, target: Any = None, *, restarts: int | None =
     warn_of_failures(problem, solution, "The solve")
     if not is_traced(unconfirmed) and unconfirmed:
         warn(BEST_FOUND)
-    return judged(problem, solution, known)
+    return judged(problem, labelled(problem, solution), known)

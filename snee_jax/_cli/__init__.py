@@ -91,7 +91,7 @@ def _run(options: Namespace) -> int:
         found = found and not getattr(result, "empty", False)
         files = {}
         if found and options.csv and not prints_csv:
-            files[options.csv] = output.encode_csv(output.to_csv(problem, result))
+            files[options.csv] = output.encode_csv(output.to_csv(result))
         if found and options.plot:
             files[options.plot] = _picture(problem, result, knee, options)
         jax.effects_barrier()
@@ -101,7 +101,7 @@ def _run(options: Namespace) -> int:
     if options.json:
         sys.stdout.write(output.to_json(problem, result))
     elif prints_csv:
-        sys.stdout.write(output.to_csv(problem, result).replace("\r\n", "\n") if found else "")
+        sys.stdout.write(output.to_csv(result).replace("\r\n", "\n") if found else "")
     else:
         print(*(result if isinstance(result, list) else [result]), sep="\n\n")
     return 0 if found else 1

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.problem import Problem, variable_names
+from .._model.problem import Problem
 from .._results import Front, Knee, Solution, SubFront
 from .._results.files import as_text
+from .._results.table import columns
 
 FORMAT_VERSION = 1
 
@@ -56,6 +57,7 @@ def to_json(problem: Problem, result: Any) -> str:
         "names": problem.names,
         "maximize": problem.maximize,
         "scale": problem.scale,
+        "labels": problem.labels,
     }
     body = (
         {"knees": [_record(knee) for knee in result]}
@@ -90,29 +92,15 @@ def _plain(value: Any) -> Any:
     return _plain(jax.tree.leaves(value))
 
 
-def to_csv(problem: Problem, result: Any) -> str:
+def to_csv(result: Any) -> str:
     """A row per point. The numbers of a point that was not solved are left blank."""
-    judged: list[Any] = []
-    if isinstance(result, Knee | Solution | list):
-        points = result if isinstance(result, list) else [result]
-        judged = [point._assessment for point in points if point._assessment]
-        result = jax.tree.map(lambda *rows: np.stack(rows), *points)
-    count = len(result.f)
-    parts = jax.device_get([result.f, result.weights, *jax.tree.leaves(result.x)])
-    numbers = np.hstack([part.reshape(count, math.prod(part.shape[1:])) for part in parts])
-    solved = np.asarray(getattr(result, "success", np.ones(count, bool)))
-    names = problem.names
-    variables = variable_names(problem, range(numbers.shape[1] - 2 * len(names)))
-    header = [*names, *(f"weight of {name}" for name in names), *variables, "success"]
-    header += [*(f"regret of {name}" for name in names), "bend"] * bool(judged)
-    more = [np.append(known.regret, known.bend).tolist() for known in judged] or [[]] * count
-
+    headings, values = zip(*columns(result if isinstance(result, list) else [result]), strict=True)
+    cells = ((1 * column).tolist() for column in values)  # `success` as 1 or 0
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(map(as_text, header))
-    for row, success, rest in zip(numbers, solved, more, strict=True):
-        rest = ["" if math.isnan(value) else value for value in rest]
-        writer.writerow([*(row.tolist() if success else [""] * len(row)), int(success), *rest])
+    writer.writerow(map(as_text, headings))
+    for row in zip(*cells, strict=True):
+        writer.writerow("" if math.isnan(value) else value for value in row)
     return text.getvalue()
 
 

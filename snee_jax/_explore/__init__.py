@@ -15,9 +15,9 @@ from .._api.assess import assess, corners
 from .._api.find_knee import find_knee
 from .._api.pareto_front import pareto_front
 from .._model import paths
-from .._model.problem import Problem, describe, traced, variable_names
+from .._model.problem import Problem, describe, labelled, traced, variable_names
 from .._pareto.neighbourhood import Centre, neighbourhood
-from .._results import Front, Knee, Status, words
+from .._results import Front, Knee, Status, design, words
 from .._results.files import as_text, check_writable, write_whole
 from .._runtime.trees import is_traced
 
@@ -103,12 +103,10 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
 
     x = np.hstack(jax.tree.leaves(jax.tree.map(rows, knee.x, front.x)))
     count = max(_MOST_NUMBERS // len(x), _FEWEST_VARIABLES)
-    kept = np.sort(np.argsort(-np.ptp(x, axis=0), kind="stable")[:count])
+    kept = np.sort(np.lexsort((-np.abs(x[0]), -np.ptp(x, axis=0)))[:count])
     variables, f = variable_names(problem, kept), rows(knee.f, front.f)
     verdict = assessment.verdict.replace("`solve_target` gives", "“Most balanced” finds")
-    verdict += " It is the best that was found, and a better may exist." * bool(
-        knee.starts_disagree
-    )
+    verdict += " It is the best that was found, and a better may exist." * bool(knee._unconfirmed)
     return {
         "names": problem.names,
         "maximize": [name in problem.maximize for name in problem.names],
@@ -120,6 +118,7 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
         "headings": list(map(as_text, [*problem.names, *variables])),
         "verdict": verdict,
         "notes": words.steps(assessment),
+        "holds": design.holds(labelled(problem, knee)),
     }
 
 

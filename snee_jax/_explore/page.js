@@ -1,10 +1,10 @@
 "use strict";
-// Row 0 is the knee. Names reach the page only as text nodes, or through `literal`.
+// Row 0 is the knee. Names reach the page only as text nodes, or through `literal` or `drawn3d`.
 
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const { names, f } = data;
-const MOST_LINES = 150, MOST_MARKERS = 1000, CELLS = 45, MOST_ROWS = 200, STOPS = 200;
+const MOST_LINES = 150, MOST_MARKERS = 1000, CELLS = 45, FEW_ROWS = 8, MOST_ROWS = 200, STOPS = 200;
 
 const everything = f.map((_, row) => row);
 const signs = data.maximize.map((more) => (more ? -1 : 1));
@@ -17,6 +17,8 @@ const state = { limits: [...loosest], allowed: everything, chosen: 0 };
 
 const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 const literal = (text) => text.replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+// The 3-D axes decode no entities, but do read tags. A word joiner, which has no width, breaks those.
+const drawn3d = (text) => text.replaceAll("<", "<\u2060");
 const short = (value) => String(Number(value.toPrecision(5)));
 const lowest = (rows, cost) => rows.reduce((a, b) => (cost(b) < cost(a) ? b : a));
 
@@ -67,7 +69,7 @@ function lines({ name, rows, symbol }) {
 }
 
 const tips = f.map((row) => row.map((value, i) => `${literal(names[i])}: ${short(value)}`).join("<br>"));
-const axis = (i) => ({ title: { text: literal(names[i]) }, automargin: true, zeroline: false });
+const axis = (i, escape = literal) => ({ title: { text: escape(names[i]) }, automargin: true, zeroline: false });
 
 function plot(id, traces, layout) {
   const shared = { showlegend: false, hovermode: "closest", margin: { t: 24, r: 8, b: 40, l: 50 } };
@@ -84,7 +86,7 @@ function draw() {
     const solid = (layer) => ({ ...layer, size: layer.size / 2, symbol: layer.symbol?.replace("star", "diamond") });
     plot("whole", shown.map((layer) => ({ ...markers(solid(layer), [0, 1, 2]), type: "scatter3d" })), {
       scene: {
-        xaxis: axis(0), yaxis: axis(1), zaxis: axis(2), aspectmode: "cube",
+        xaxis: axis(0, drawn3d), yaxis: axis(1, drawn3d), zaxis: axis(2, drawn3d), aspectmode: "cube",
         camera: { eye: { x: 1.75, y: 1.35, z: 0.6 }, center: { z: -0.15 } },
       },
       margin: { t: 0, r: 0, b: 0, l: 0 }, uirevision: "space",
@@ -106,15 +108,24 @@ function draw() {
 
 // Controls
 
-function compare(body, labels, rows, remark) {
+const moves = (rows, i) => short(rows[state.chosen][i]) !== short(rows[0][i]);
+
+function compare(body, labels, rows, order, remark) {
   body.replaceChildren();
-  labels.slice(0, MOST_ROWS).forEach((label, i) => {
+  for (const i of order.slice(0, MOST_ROWS)) {
     const line = add(body, "tr"), choice = rows[state.chosen][i], change = choice - rows[0][i];
-    const moved = short(choice) !== short(rows[0][i]);
-    const cell = moved ? `${change > 0 ? "+" : ""}${Number(change.toPrecision(3))}${remark(change, i)}` : "same";
-    add(line, "th", { scope: "row", textContent: label });
+    const cell = moves(rows, i) ? `${change > 0 ? "+" : ""}${Number(change.toPrecision(3))}${remark(change, i)}` : "same";
+    add(line, "th", { scope: "row", textContent: labels[i] });
     for (const textContent of [short(choice), short(rows[0][i]), cell]) add(line, "td", { textContent });
-  });
+  }
+}
+
+// First those that differ from the knee's, then those that are not zero; in a long list, largest first.
+function variableOrder() {
+  const choice = data.x[state.chosen], knee = data.x[0];
+  const group = knee.map((value, i) => (moves(data.x, i) ? 0 : value ? 1 : 2));
+  const size = knee.map((value, i) => (knee.length > FEW_ROWS) * Math.abs(group[i] ? value : choice[i] - value));
+  return [...knee.keys()].sort((i, j) => group[i] - group[j] || size[j] - size[i]);
 }
 
 let pending = false;
@@ -126,8 +137,8 @@ function choose(row) {
   byId("count").textContent = !allowed.length ? "No point meets all these limits."
     : `${allowed.length} of ${f.length} points meet your limits.${allowed.includes(row) ? "" : " Your choice does not."}`;
   byId("balanced").disabled = byId("download").disabled = !allowed.length;
-  compare(byId("objectives"), names, f, (change, i) => (change * signs[i] < 0 ? " better" : " worse"));
-  compare(byId("variables"), data.variables, data.x, () => "");
+  compare(byId("objectives"), names, f, [...names.keys()], (change, i) => (change * signs[i] < 0 ? " better" : " worse"));
+  compare(byId("variables"), data.variables, data.x, variableOrder(), () => "");
   if (!pending) requestAnimationFrame(() => ((pending = false), draw()));
   pending = true;
 }
@@ -188,6 +199,8 @@ function download() {
 document.title = byId("title").textContent = `Trading off ${new Intl.ListFormat("en-GB").format(names)}`;
 byId("verdict").textContent = data.verdict;
 for (const textContent of data.notes) add(byId("notes"), "li", { textContent });
+for (const textContent of data.holds) add(byId("holds"), "li", { textContent });
+byId("held").hidden = !data.holds.length;
 byId("details").open = names.length <= 3;
 byId("omitted").textContent = data.omitted ? `The ${data.omitted} variables that vary least are left out.`
   : data.variables.length > MOST_ROWS ? "The CSV has the other variables." : "";

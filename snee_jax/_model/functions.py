@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._results.legend import Blocks
 from .._runtime.compile import own_promotion
 from .._runtime.jaxprs import abstract, readable_jaxprs
 from .._runtime.trees import PyTree, as_bytes, is_traced
 from .graph.graph import Graph
 from .graph.tracing import lift_function
 from .inputs import on_device
-
-_NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+from .mistakes import COMPARISON, explained, refuse_comparisons
 
 
 class Trace(NamedTuple):
@@ -24,7 +24,7 @@ class Trace(NamedTuple):
     shapes: Hashable
     graph: Graph
     constants: tuple[Array, ...]
-    keys: tuple[Any, ...] | None  # of the dict that names the objectives
+    keys: Any  # of the dict that names the objectives, or the `Blocks` of the constraints
 
 
 class Functions:
@@ -86,6 +86,8 @@ class Functions:
         with jax.default_matmul_precision("highest"), readable_jaxprs():
             jaxpr = jax.make_jaxpr(evaluate)(*types)
             graph, constants = lift_function(jaxpr, len(jax.tree.leaves(x0)))
+        if self.argument != "objectives":
+            refuse_comparisons(graph, len(jax.tree.leaves(x0)), self.argument)
         with jax.core.eval_context():
             constants = list(map(on_device, constants))
         result = copy.copy(self)
@@ -127,26 +129,21 @@ class Functions:
             )
         return vector, keys
 
-    def _constraints(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, None]:
-        return _join([self._real(leaf) for leaf in _written_order(self._call(x, args))]), None
+    def _constraints(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, Blocks]:
+        values: Any = self._call(x, args)
+        values = dict(zip(self.keys, values, strict=True)) if self.keys else values
+        named = _written_order(values[0] if self.single else values, self.argument, True)
+        parts = [self._real(value) for _, value in named]
+        shapes = (part.shape for part in parts)
+        return _join(parts), tuple(zip((name for name, _ in named), shapes, strict=True))
 
     def _call(self, x: PyTree, args: tuple[Any, ...]) -> list[Any]:
         try:
             return [part(x, *args) for part in self.parts]
-        except jax.errors.TracerArrayConversionError as error:
-            raise TypeError(
-                f"`{self.argument}` passes a traced value to NumPy. Use `jax.numpy` (jnp) instead."
-            ) from error
-        except _NEEDS_A_VALUE as error:
-            raise TypeError(
-                f"`{self.argument}` needs the value of a traced array, in a Python `if`, `float`, "
-                "`max`, `math` call or shape. Use `jnp.where` and `jax.numpy`, and close over "
-                "sizes and flags instead of passing them in `args`."
-            ) from error
-        except TypeError as error:
-            raise TypeError(
-                f"`{self.argument}`, called as f(x, *args) with {len(args)} `args`, failed: {error}"
-            ) from error
+        except Exception as error:
+            if clearer := explained(error, self.argument, len(args)):
+                raise clearer from error
+            raise
 
     def _real(self, value: Any) -> Array:
         try:
@@ -155,8 +152,7 @@ class Functions:
             raise TypeError(f"`{self.argument}` must return numbers, not {value!r}.") from None
         if array.dtype.kind in "bc":
             raise TypeError(
-                f"`{self.argument}` must return real numbers, not {array.dtype}. Write a "
-                "constraint a <= b, or a == b, as `a - b`."
+                f"`{self.argument}` must return real numbers, not {array.dtype}. {COMPARISON}"
             )
         return array
 
@@ -165,13 +161,16 @@ def _same_values(a: Array, b: Array) -> bool:
     return a is b or (not is_traced(a, b) and as_bytes(a) == as_bytes(b))
 
 
-def _written_order(value: Any) -> list[Any]:
-    """The leaves of nested dicts and lists. `jax.tree.leaves` would sort the keys."""
+def _written_order(value: Any, name: str, is_default: bool) -> list[tuple[str, Any]]:
+    """The leaves of nested dicts and lists, with names. `jax.tree.leaves` would sort the keys."""
     if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        return [leaf for part in value for leaf in _written_order(part)]
-    return [value]
+        parts = [(part, f"{key}" if is_default else f"{name}.{key}") for key, part in value.items()]
+        is_default = False
+    elif isinstance(value, list | tuple):
+        parts = [(part, f"{name}[{index}]") for index, part in enumerate(value)]
+    else:
+        return [(name, value)]
+    return [leaf for part in parts for leaf in _written_order(*part, is_default)]
 
 
 @own_promotion

@@ -1,6 +1,7 @@
 """Reads the arguments of `Problem`, and refuses what cannot be meant."""
 
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,13 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._results import warn
 from .._runtime.trees import PyTree, as_array, flatten_tree, is_key, is_traced
+from .alignment import Alignment
 
-_PAIRS = (
-    "`bounds` is (lower, upper), not SciPy's list of (min, max) pairs. "
-    "Convert pairs with `tuple(np.array(pairs).T)`, writing ±inf for None."
-)
 _MODEL = (
     "`x0` must hold real numbers, but has a function or a random key. Pass a model's parameters "
     "alone, and rebuild it in the objectives. Equinox: `x0, static = eqx.partition(model, "
@@ -51,12 +48,12 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-def read_start(x0: PyTree) -> PyTree:
+def read_start(x0: PyTree, align: Alignment) -> PyTree:
     """`x0` with float arrays of one dtype as its leaves."""
     given, structure = flatten_tree(x0, is_leaf=_is_list_of_numbers)
     if any(callable(leaf) or is_key(leaf) for leaf in given):
         raise TypeError(_MODEL)
-    leaves = [numeric(leaf, "x0") for leaf in given]
+    leaves = [numeric(leaf, "x0") for leaf in align(given, "x0")]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`x0` is empty. Give a starting value for every variable.")
     floats = [
@@ -100,60 +97,6 @@ def read_args(args: Any, dtype: Any) -> tuple[Any, ...]:
     return jax.tree.map(read, args if isinstance(args, tuple) else (args,))
 
 
-def read_bounds(bounds: Any, x0: PyTree) -> tuple[PyTree, PyTree] | None:
-    """(lower, upper), each None or shaped like `x0`."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, tuple | list | np.ndarray | jax.Array) or np.isscalar(bounds):
-        raise TypeError(f"`bounds` must be a pair (lower, upper), not {bounds!r}.")
-    pairs = all(hasattr(side, "__len__") and getattr(side, "ndim", 1) for side in bounds) and all(
-        len(side) == 2 for side in bounds
-    )
-    if len(bounds) != 2:
-        raise ValueError(_PAIRS if pairs else "`bounds` must be a pair (lower, upper).")
-    hint = f" {_PAIRS}" if pairs else ""
-    try:
-        lower, upper = _read_side(bounds[0], x0, -np.inf), _read_side(bounds[1], x0, np.inf)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"Each side of `bounds` must be None, a scalar or shaped like `x0`: {error}{hint}"
-        ) from None
-    if not is_traced(lower, upper):
-        low, high = _flat(lower, -np.inf), _flat(upper, np.inf)
-        wrong = np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))
-        if wrong.size:
-            low, high = (side[wrong[0]] for side in np.broadcast_arrays(low, high))
-            raise ValueError(
-                f"`bounds` needs lower <= upper, but variable {wrong[0]} has lower {low:g} and "
-                f"upper {high:g}.{hint}"
-            )
-    if pairs and type(bounds) is list and type(bounds[0]) is tuple and isinstance(x0, jax.Array):
-        warn(f"Read {bounds} as lower={bounds[0]} and upper={bounds[1]}. {_PAIRS}")
-    return lower, upper
-
-
-def _flat(side: PyTree, missing: float) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(side) or [missing]])
-
-
-def _read_side(side: Any, x0: PyTree, missing: float) -> PyTree:
-    def fill(value: Any, like: jax.Array) -> jax.Array:
-        value = numeric(missing if value is None else value, "bounds", like.dtype)
-        if value.shape not in ((), like.shape):
-            raise ValueError(f"shape {value.shape} does not match {like.shape}.")
-        return on_device((jnp if is_traced(value) else np).broadcast_to(value, like.shape))
-
-    def spread(value: Any, part: PyTree) -> PyTree:
-        if isinstance(part, jax.Array):
-            return fill(value, part)
-        if value is None or np.isscalar(value) or getattr(value, "shape", None) == ():
-            return jax.tree.map(lambda like: fill(value, like), part)
-        children, structure = flatten_tree(part, is_leaf=lambda node: node is not part)
-        return structure.unflatten(map(spread, structure.flatten_up_to(value), children))
-
-    return None if side is None else spread(side, x0)
-
-
 def read_scale(scale: Any, q: int, dtype: Any) -> jax.Array | None:
     if scale is None:
         return None
@@ -174,6 +117,17 @@ def read_names(names: Iterable[str] | None, keys: Sequence[Any] | None, q: int) 
     result = tuple(map(str, chosen))
     if len(result) != q or len(set(result)) != q:
         raise ValueError(f"`names` needs {q} different names, one per objective, not {result}.")
+    return result
+
+
+def read_labels(labels: Any) -> tuple[str, ...] | None:
+    if labels is None:
+        return None
+    if isinstance(labels, str | bytes | set) or not isinstance(labels, Iterable):
+        raise TypeError(f"`labels` must be a list of strings, one per variable, not {labels!r}.")
+    result = tuple(map(str, np.ravel(labels) if isinstance(labels, np.ndarray) else labels))
+    if repeated := [name for name, count in Counter(result).items() if count > 1]:
+        raise ValueError(f"`labels` must all differ, but {repeated[0]!r} is repeated.")
     return result
 
 

@@ -1,21 +1,27 @@
 """The problem as the user states it."""
 
+import dataclasses
 import weakref
 from collections.abc import Iterable
-from typing import Any, NamedTuple, NoReturn, cast
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
+from .._results.legend import Legend
 from .._runtime.trees import PyTree, shapes
 from . import inputs
+from .alignment import Alignment, Axes
+from .bounds import read_bounds
 from .convexity.kind import kind_of
 from .functions import Functions, Trace
 from .sparsity.pattern import with_pattern
 from .start import check_start
 from .tails import with_tails
 from .traced import Kind, Traced
+
+Result = TypeVar("Result")
 
 
 class Definition(NamedTuple):
@@ -27,6 +33,8 @@ class Definition(NamedTuple):
     names: tuple[str, ...] = ()
     maximize: tuple[int, ...] = ()
     convex: bool | None = None
+    labels: tuple[str, ...] | None = None
+    indexes: tuple[tuple[int, Axes], ...] = ()  # see `Alignment`
 
     def traced(self, x0: PyTree, args: tuple[Any, ...]) -> "Definition":
         key = (jax.enable_x64.value, shapes((x0, args)))
@@ -50,7 +58,8 @@ class Problem:
             dict of scalar functions. A dict's keys are the names.
         x0: the start, any pytree of floats. It sets the dtype and the structure of results.
         args: data for the functions. New data of the same shape compiles nothing.
-        inequalities: a function, or a list of them, whose values must be <= 0.
+        inequalities: a function, or a list or dict of them, whose values must be <= 0. A dict's
+            keys name them.
         equalities: likewise, = 0.
         bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`.
         maximize: names or indices of the objectives where more is better.
@@ -58,6 +67,8 @@ class Problem:
         scale: q positive numbers that divide the objectives. `normalize` sets it.
         convex: True promises that the problem is convex, for when the library cannot prove it.
             Nothing that guards against local minima is then compiled.
+        labels: a string for each variable, in the order of the flattened `x0`; a pandas index
+            will do. Printing, plots, the page, CSV and frames use them.
     """
 
     x0: PyTree
@@ -81,6 +92,7 @@ class Problem:
         names: Iterable[str] | None = None,
         scale: Any = None,
         convex: bool | None = None,
+        labels: Iterable[Any] | None = None,
     ) -> None:
         if not (convex is None or isinstance(convex, bool | np.bool_)):
             raise TypeError(f"`convex` must be True, False or None, not {convex!r}.")
@@ -90,12 +102,17 @@ class Problem:
             value if isinstance(value, Functions) else Functions(value, argument)
             for argument, value in given.items()
         )
-        x0 = inputs.read_start(x0)
+        labels = inputs.read_labels(labels)
+        align = Alignment(vars(self).pop("_indexes", ()), labels)
+        x0 = inputs.read_start(x0, align)
+        if labels is not None and len(labels) != (n := sum(a.size for a in jax.tree.leaves(x0))):
+            raise ValueError(f"`labels` needs {n} strings, one per variable, not {len(labels)}.")
         dtype = jax.tree.leaves(x0)[0].dtype
         args = inputs.read_args(args, dtype)
-        bounds = inputs.read_bounds(bounds, x0)
+        bounds = read_bounds(bounds, x0, align)
 
-        definition = Definition(f, g, h, convex=convex and bool(convex)).traced(x0, args)
+        definition = Definition(f, g, h, (), (), convex and bool(convex), labels)
+        definition = definition._replace(indexes=tuple(align.known.items())).traced(x0, args)
         q = definition.traces[0].graph.size
         names = inputs.read_names(names, definition.traces[0].keys, q)
         if isinstance(maximize, str) or not isinstance(maximize, Iterable):
@@ -134,6 +151,10 @@ class Problem:
     def convex(self) -> bool | None:
         return self._definition.convex
 
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        return self._definition.labels
+
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed.
 
@@ -142,7 +163,12 @@ class Problem:
         current = {name: getattr(self, name) for name in _LEAVES} | self._definition._asdict()
         if "objectives" in changes:
             del current["names"]
-        return Problem(**(current | changes))
+        # A new Series is aligned with those that this problem was built from.
+        copy, indexes = object.__new__(Problem), current.pop("indexes")
+        is_alike = "x0" not in changes or _shapes(changes["x0"]) == _shapes(self.x0)
+        vars(copy)["_indexes"] = indexes if is_alike else ()
+        Problem.__init__(copy, **(current | changes))
+        return copy
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A Problem is immutable. Use `problem.replace({name}=...)`.")
@@ -172,6 +198,10 @@ _LEAVES = ("x0", "args", "bounds", "scale")
 _kinds: weakref.WeakKeyDictionary[Problem, Kind] = weakref.WeakKeyDictionary()
 
 
+def _shapes(x0: PyTree) -> list[Any]:
+    return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(x0)]
+
+
 def with_leaves(problem: Problem, **changes: Any) -> Problem:
     """`problem.replace` for its leaves, without the checks."""
     leaves = (changes.get(name, getattr(problem, name)) for name in _LEAVES)
@@ -199,20 +229,18 @@ def signs(problem: Problem) -> np.ndarray:
     return np.where(np.isin(problem.names, problem.maximize), -1, 1)
 
 
+def legend(problem: Problem) -> Legend:
+    _, inequalities, equalities = problem._definition.traced(problem.x0, problem.args).traces
+    return Legend(problem.labels, inequalities.keys, equalities.keys)
+
+
+def labelled(problem: Problem, result: Result) -> Result:
+    """Names are no part of a compiled program, so they join its result here."""
+    return dataclasses.replace(cast(Any, result), _legend=legend(problem))
+
+
 def variable_names(problem: Problem, positions: Iterable[int]) -> list[str]:
-    """Labels such as `x[2]` or `w[0, 1]`, for these positions in the flattened `x0`."""
-    paths, leaves = zip(*jax.tree.leaves_with_path(problem.x0), strict=True)
-    starts = np.cumsum([0] + [leaf.size for leaf in leaves])
-
-    def label(position: int) -> str:
-        leaf = int(np.searchsorted(starts, position, side="right")) - 1
-        name = jax.tree_util.keystr(paths[leaf], simple=True, separator=".")
-        if not paths[leaf] or isinstance(paths[leaf][0], jax.tree_util.SequenceKey):
-            name = f"x{name}"
-        index = np.unravel_index(position - starts[leaf], leaves[leaf].shape)
-        return f"{name}[{', '.join(map(str, index))}]" if index else name
-
-    return [label(position) for position in positions]
+    return Legend(problem.labels).variables(problem.x0, positions)
 
 
 def describe(problem: Problem) -> tuple[int, Any]:

@@ -159,6 +159,10 @@ class Program:
         """Which rows are constraints in their own right."""
         return (~self.is_kink).at[self.peak_rows].set(False)
 
+    def is_met(self, c: Array, margin: Array) -> Array:
+        """Whether these values of the rows after the objectives meet the user's constraints."""
+        return ((jnp.where(self.is_equality, jnp.abs(c), c) <= margin) | ~self.is_given).all()
+
     def without_kinks(self, values: Array) -> Array:
         """Of values that end with the kinks' rows: zero there."""
         if not self.kinks.size:

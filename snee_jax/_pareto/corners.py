@@ -1,12 +1,10 @@
 """The corners of the front, each of which minimises the objectives in some order of priority.
 
 Each objective is first minimised alone. Where its minimiser is unique, all the orders that begin
-with it give that one point. Otherwise its ties are broken (see `ties`): once by all the other
-objectives alike, and once for each of those as the last, with a still fainter trace.
+with it give that one point. Otherwise they are followed one by one, as `orders` describes.
 """
 
-import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +35,11 @@ from .._solver import (
     set_out,
 )
 from .dominance import lowest
-from .ties import RUNGS, Settled, settle, tilt
+from .orders import DEEPEST_RUNG, Order
+from .ties import RUNGS, Settled, settle
 
-_LAST_POWER = 0.5  # an objective that comes last has the others' trace to 1 + this power
 _TIE_RESTARTS = 3  # a tie-break gets this many times fewer restarts
+_MOST_FACES = 500  # for each first objective; with six objectives there can be 325
 # The traces are shares of the ranges, which are not known yet. So the ties are broken again, up to
 # this many times in all, while the corners show some range to be this many times narrower.
 _ROUNDS, _MISJUDGED = 3, 30
@@ -53,36 +52,44 @@ class _Shared(NamedTuple):
     restarts: Any  # as given
 
 
+class _Branch(NamedTuple):
+    """The work on the last face of an order."""
+
+    order: Order
+    is_low: Array  # its trace has stopped falling
+    is_explored: Array
+    corner: Settled  # its point, as the traces are taken away again
+    traces: Array  # how many of the order's that point still has
+
+
 class Corners(NamedTuple):
     alone: Best  # a row for each objective
-    found: Settled  # a row for each of the `_orders`
-    unbroken: Array  # for each objective: a tie-break has failed
+    own: Settled  # for each: its minimiser that is best in all the others together
+    farthest: Settled | None  # [i, j]: of the corners that put i first, the worst in j; for q > 2
+    unbroken: Array  # for each objective: a tie among its minimisers has not been broken
+    unconfirmed: Array  # too few starts have found the least of several local minima
     noise: Array  # the solver's error in each objective, at its own minimiser
     units: Array  # the ranges, as far as they are known
     minimised: Array  # how many of the objectives have been, alone
     rounds: Array
-    left: Array  # the corners whose ties are still to be broken
+    left: Array  # the objectives whose ties are still to be broken
     # Of the first of those:
-    rung: Array
-    explored: Array
-    traced: Minimum  # with the least traces so far
-    without_last: Minimum
-    has_dropped_last: Array
+    faces: Array  # how many have been sought
+    has_corner: Array
+    branch: _Branch
 
 
 def find_corners(program: Program, stock: Stock | None, restarts: int | None) -> Corners:
     box, start = set_out(program)
-    stages: list[type[_Stage]] = [_Alone, _LowerTraces]
-    stages += [_Explore] * (not program.convex) + [_DropLast] * (program.q > 2) + [_DropAll]
+    stages = [_Alone, _LowerTrace, *[_Explore] * (not program.convex), _DropTrace, _NextOrder]
     shared = _Shared(program, box, start, None if restarts is None else np.int32(restarts))
     likely = 1 if program.convex or program.n > SMALL or restarts == 0 else len(stages)
     return in_stages(stages, shared, lambda task: best_minimum(program, box, task, stock), likely)
 
 
-def _orders(q: int) -> np.ndarray:
-    """The objective that comes first, and the one that comes last, or the first again if none."""
-    pairs = list(itertools.permutations(range(q), 2)) if q > 2 else []
-    return np.array([(first, first) for first in range(q)] + pairs)
+def accuracy(dtype: Any) -> float:
+    """The share of a range by which a corner may be wrong: 5e-4, or 2e-2 in float32."""
+    return precision(dtype).loose ** 0.5 / 2
 
 
 class _Stage(Stage[_Shared, Corners]):
@@ -90,33 +97,31 @@ class _Stage(Stage[_Shared, Corners]):
     def restarts(self) -> Array:
         return restart_count(self.shared.program, self.shared.restarts)
 
-    def order(self, state: Corners) -> tuple[Array, Array]:
-        """That of the corner at hand."""
-        first, last = jnp.asarray(_orders(self.shared.program.q))[state.left.argmax()]
-        return first, last
+    def only(self, objective: Array) -> Array:
+        return (jnp.arange(self.shared.program.q) == objective).astype(self.shared.program.dtype)
 
-    def weights(self, state: Corners, rung: Array | int, with_last: bool = True) -> Array:
-        (first, last), index = self.order(state), jnp.arange(self.shared.program.q)
-        traced = tilt((index == first).astype(state.units.dtype), state.units, rung)
-        faint = with_last * precision(traced.dtype).loose ** _LAST_POWER
-        return jnp.where((index == last) & (index != first), faint * traced, traced)
+    def finest(self, state: Corners) -> Array:
+        """The weights of the face at hand, with the least trace that it may have."""
+        order = state.branch.order
+        return order.weights(jnp.minimum(order.parent.rung + RUNGS, DEEPEST_RUNG), state.units)
 
     def seed(self, state: Corners) -> Point:
-        """The known corner that is best for the one at hand."""
-        minima = state.found.minimum
-        best = take(minima, lowest(minima, self.weights(state, RUNGS - 1)))
+        """A start for that face: a point of the one before, or else the best corner so far."""
+        minima, order = state.own.minimum, state.branch.order
+        best = take(minima, lowest(minima, self.finest(state)))
+        best = select((order.depth > 1) & order.parent.minimum.success, order.parent.minimum, best)
         return select(best.success, best.point, self.shared.start)
 
-    def latest(self, state: Corners) -> Point:
-        point = select(state.traced.success, state.traced.point, self.seed(state))
-        return select(state.without_last.success, state.without_last.point, point)
-
-    def tied(self, state: Corners) -> Array:
-        """For each corner: whether its first objective may have other minimisers."""
+    def is_tied(self, state: Corners) -> Array:
+        """For each objective: whether it may have other minimisers."""
         alone = state.alone
         tied = alone.minimum.maybe_tied | alone.several | (self.restarts > 0)
-        tied &= alone.minimum.status != Status.INFEASIBLE
-        return tied[_orders(self.shared.program.q)[:, 0]]
+        return tied & (alone.minimum.status != Status.INFEASIBLE)
+
+    def goes_on(self, order: Order) -> Array:
+        """Whether later objectives may still have a choice on the face at hand."""
+        minimum = order.face.minimum
+        return minimum.success & minimum.maybe_tied & order.rest.any()
 
     def units(self, state: Corners, worst: Array) -> Array:
         """The ranges up to these values, or failing that a positive size for each objective."""
@@ -125,130 +130,218 @@ class _Stage(Stage[_Shared, Corners]):
         sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
         return jnp.where(minima.success & (ranges > state.noise), ranges, sizes)
 
+    def next_objective(self, state: Corners) -> Corners:
+        first = state.left.argmax()
+        order = Order.starting(self.only(first), take(state.alone.minimum, first))
+        no = jnp.array(False)
+        return state._replace(faces=jnp.int32(0), has_corner=no, branch=_begun(order))
+
+    def with_minimum(self, state: Corners, minimum: Minimum, rung: Array) -> Corners:
+        """With this point of the face at hand, whose trace is on that rung."""
+        order, minimum = state.branch.order, minimum.without_tangent()
+        is_exact = order.error(minimum, rung, state.units) <= precision(state.units.dtype).loose
+        weights = order.weights(rung, state.units)
+        face = order.face._replace(weights=weights, rung=rung, minimum=minimum, is_exact=is_exact)
+        return _with_branch(
+            state, order=order.with_face(face), corner=Settled(minimum, weights, minimum.point)
+        )
+
+
+def _begun(order: Order) -> _Branch:
+    no, (weights, _, minimum, *_) = jnp.array(False), order.face
+    return _Branch(order, no, no, Settled(minimum, weights, minimum.point), order.depth)
+
+
+def _with_branch(state: Corners, **changes: Any) -> Corners:
+    return state._replace(branch=state.branch._replace(**changes))
+
 
 class _Alone(_Stage):
     def begin(self) -> Corners:
         program, _, start, _ = self.shared
-        q, count, zero, no = program.q, len(_orders(program.q)), jnp.int32(0), jnp.array(False)
+        q, zero, no = program.q, jnp.int32(0), jnp.zeros(program.q, bool)
         nothing, ones = blank(program, start).without_tangent(), jnp.ones(q, program.dtype)
-        alone, found = repeat(only(nothing), q), repeat(Settled(nothing, ones, start), count)
-        left, at_hand = jnp.zeros(count, bool), (zero, no, nothing, nothing, no)
-        return Corners(alone, found, left[:q], ones, ones, zero, zero, left, *at_hand)
+        own = repeat(Settled(nothing, ones, start), q)
+        return Corners(
+            alone=repeat(only(nothing), q),
+            own=own,
+            farthest=repeat(own, q) if q > 2 else None,
+            unbroken=no,
+            unconfirmed=no[0],
+            noise=ones,
+            units=ones,
+            minimised=zero,
+            rounds=zero,
+            left=no,
+            faces=zero,
+            has_corner=no[0],
+            branch=_begun(Order.starting(ones, nothing)),
+        )
 
     def is_pending(self, state: Corners) -> Array:
         return state.minimised < self.shared.program.q
 
     def ask(self, state: Corners) -> Task:
-        weights = (jnp.arange(self.shared.program.q) == state.minimised).astype(state.units.dtype)
-        return Task(weights, self.shared.start, self.restarts).typed()
+        insists = self.shared.restarts is None
+        start = self.shared.start
+        return Task(self.only(state.minimised), start, self.restarts, insists=insists).typed()
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        program, box, *_ = self.shared
-        index, minimum, weights = (
-            state.minimised,
-            best.minimum.without_tangent(),
-            self.ask(state).weights,
-        )
-        own = jnp.asarray(_orders(program.q)[:, 0]) == index
-        state = state._replace(
+        (program, box, *_), index = self.shared, state.minimised
+        minimum, weights = best.minimum.without_tangent(), self.only(index)
+        state = _with_own(state, index, Settled(minimum, weights, minimum.point))._replace(
             alone=put(state.alone, index, best._replace(minimum=minimum)),
-            found=jax.vmap(select, (0, None, 0))(
-                own, Settled(minimum, weights, minimum.point), state.found
-            ),
+            unconfirmed=state.unconfirmed | best.is_thin,
             noise=state.noise.at[index].set(_noise(program, box, weights, minimum)),
             minimised=index + 1,
         )
         units = self.units(state, state.alone.worst.max(0))
-        return state._replace(units=units, left=self.tied(state))
+        return self.next_objective(state._replace(units=units, left=self.is_tied(state)))
 
 
-class _LowerTraces(_Stage):
+class _LowerTrace(_Stage):
     def is_pending(self, state: Corners) -> Array:
-        return state.left.any() & (state.rung < RUNGS)
+        return state.left.any() & ~state.branch.is_low
 
     def ask(self, state: Corners) -> Task:
-        return Task(self.weights(state, state.rung), self.latest(state)).typed()
+        order = state.branch.order
+        is_warm = order.face.minimum.success & (order.face.rung > order.parent.rung)
+        start = select(is_warm, order.face.minimum.point, self.seed(state))
+        return Task(order.weights(order.face.rung + 1, state.units), start).typed()
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        return state._replace(rung=state.rung + 1, traced=best.minimum.without_tangent())
+        state = self.with_minimum(state, best.minimum, state.branch.order.face.rung + 1)
+        order = state.branch.order
+        is_low = order.face.is_exact | order.is_lowest
+        if self.shared.program.q > 3:  # several more objectives may need the rungs below
+            error = order.error(order.face.minimum, order.face.rung, state.units)
+            is_low |= (
+                self.goes_on(order) & (order.rest.sum() > 1) & (error <= accuracy(error.dtype))
+            )
+        return _with_branch(state, is_low=is_low)
 
 
 class _Explore(_Stage):
     """A larger trace may have led to another basin, so the least one is tried from elsewhere."""
 
     def is_pending(self, state: Corners) -> Array:
-        return state.left.any() & ~state.explored & ~self.shared.program.proved
+        return state.left.any() & ~state.branch.is_explored & ~self.shared.program.proved
 
     def ask(self, state: Corners) -> Task:
-        weights = self.weights(state, RUNGS - 1)
-        return Task(weights, self.seed(state), self.restarts // _TIE_RESTARTS).typed()
+        count, insists = self.restarts // _TIE_RESTARTS, self.shared.restarts is None
+        return Task(self.finest(state), self.seed(state), count, insists=insists).typed()
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        new, weights = best.minimum.without_tangent(), self.weights(state, RUNGS - 1)
-        better = replaces(self.shared.box, weights, new, state.traced)
-        return state._replace(explored=jnp.array(True), traced=select(better, new, state.traced))
+        order, new = state.branch.order, best.minimum
+        old, rung = order.face.minimum, jnp.minimum(order.parent.rung + RUNGS, DEEPEST_RUNG)
+        better = replaces(self.shared.box, self.finest(state), new, old)
+        # A point that is on the face needs no fainter trace than the one that it replaces.
+        is_exact = order.error(new, order.face.rung, state.units) <= precision(new.f.dtype).loose
+        rung = jnp.where(
+            is_exact & order.face.is_exact & self.goes_on(order), order.face.rung, rung
+        )
+        state = state._replace(
+            branch=select(better, self.with_minimum(state, new, rung).branch, state.branch),
+            unconfirmed=state.unconfirmed | best.is_thin,
+        )
+        return _with_branch(state, is_explored=jnp.array(True))
 
 
-class _DropLast(_Stage):
-    """Removes the fainter trace."""
+class _DropTrace(_Stage):
+    """Takes away, from the last to the first, each trace that has moved a corner off its face."""
+
+    def harmful(self, state: Corners) -> Array:
+        """The depth of the last such trace, or zero."""
+        faces = state.branch.order.faces
+        depths = jnp.arange(len(faces.rung), dtype=jnp.int32)
+        return jnp.where(~faces.is_exact & (depths <= state.branch.traces), depths, 0).max()
 
     def is_pending(self, state: Corners) -> Array:
-        first, last = self.order(state)
-        return state.left.any() & (first != last) & ~state.has_dropped_last
+        return state.left.any() & ~self.goes_on(state.branch.order) & (self.harmful(state) > 0)
 
     def ask(self, state: Corners) -> Task:
-        return Task(self.weights(state, RUNGS - 1, False), self.latest(state)).typed()
+        minimum, faces = state.branch.corner.minimum, state.branch.order.faces
+        start = select(minimum.success, minimum.point, self.seed(state))
+        return Task(faces.weights[self.harmful(state) - 1], start).typed()
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        minimum = best.minimum.without_tangent()
-        return state._replace(has_dropped_last=jnp.array(True), without_last=minimum)
+        (order, _, _, old, _), depth = state.branch, self.harmful(state)
+        parent, traced = take(order.faces, depth - 1), order.faces.weights[depth]
+        exact = best.minimum.without_tangent()
+        new, holds = settle(parent.weights, traced, state.units, parent.minimum, old.minimum, exact)
+        # The twin keeps the faintest trace that had a tie to break.
+        has_twin = holds & old.minimum.success & (old.twin_weights != traced).any()
+        new = select(has_twin, old._replace(minimum=new.minimum), new)
+        failed = parent.minimum.maybe_tied & ~(holds & old.minimum.success)
+        state = state._replace(unbroken=state.unbroken | (failed & (order.faces.weights[0] > 0)))
+        return _with_branch(state, corner=new, traces=depth - 1)
 
 
-class _DropAll(_Stage):
-    """Removes every trace, and so ends a corner."""
+class _NextOrder(_Stage):
+    """Keeps the corner, if the order has reached one, and moves on. It needs no solve."""
 
     def is_pending(self, state: Corners) -> Array:
         return state.left.any()
 
     def ask(self, state: Corners) -> Task:
-        weights = jnp.arange(self.shared.program.q) == self.order(state)[0]
-        return Task(weights.astype(state.units.dtype), self.latest(state)).typed()
+        return Task(self.only(jnp.int32(0)), self.shared.start, needed=False).typed()
 
-    def tell(self, state: Corners, best: Best) -> Corners:
-        index, fresh = state.left.argmax(), _Alone(self.shared).begin()
-        found = put(state.found, index, self._settle(state, best.minimum.without_tangent()))
-        left, solved = state.left.at[index].set(False), found.minimum.success[:, None]
-        units = self.units(state, jnp.where(solved, found.minimum.f, -jnp.inf).max(0))
+    def tell(self, state: Corners, _: Best) -> Corners:
+        (order, _, _, corner, _), first = state.branch, state.left.argmax()
+        own = _with_own(state, first, corner)
+        if state.farthest is None:
+            return self._end_objective(own)
+        # The first face had all the other objectives together, and is the objective's own row.
+        is_own, tolerance = state.faces == 0, accuracy(state.units.dtype)
+        has_moved = largest((corner.minimum.f - order.parent.minimum.f) / state.units) > tolerance
+        is_tied = has_moved | order.parent.minimum.maybe_tied | state.alone.several[first]
+        order = order.widened(has_moved & ~is_own)
+        could_enter = self.goes_on(order) & order.parent.is_wide
+        enters = could_enter & (order.face.rung < DEEPEST_RUNG) & (state.faces < _MOST_FACES)
+        error = order.error(order.face.minimum, order.face.rung, state.units)
+        is_cut_short = (order.face.rung < order.parent.rung + RUNGS) & (error > tolerance)
+        is_rough = (could_enter & ~enters) | (is_cut_short & order.face.minimum.success)
+
+        # If no objective has led anywhere, the parent's face was a single point after all.
+        is_corner = ~self.goes_on(order) | ~(order.parent.is_wide | order.parent.untried.any())
+        state = select(is_own, own, _with_corner(state, first, is_corner & ~is_own))
+        order, has_next = order.next(enters)
+        state = state._replace(
+            unbroken=state.unbroken.at[first].max(is_rough),
+            faces=state.faces + 1,
+            branch=_begun(order),
+        )
+        return select(has_next & (is_tied | ~is_own), state, self._end_objective(state))
+
+    def _end_objective(self, state: Corners) -> Corners:
+        left = state.left.at[state.left.argmax()].set(False)
+        minima = (state.own if state.farthest is None else state.farthest).minimum
+        f = jnp.where(minima.success[..., None], minima.f, -jnp.inf)
+        units = self.units(state, f.reshape(-1, left.size).max(0))
         again = ~left.any() & (state.rounds + 1 < _ROUNDS)
         again &= (state.units > _MISJUDGED * units).any()
-        # The other objectives would be arbitrary, and so would their ranges.
-        failed = (state.traced.status == Status.NOT_CONVERGED) & state.alone.minimum.maybe_tied
-        failed &= self.ask(state).weights > 0
-        return fresh._replace(
-            alone=state.alone,
-            found=found,
-            unbroken=(state.unbroken | failed) & ~again,
-            noise=state.noise,
+        state = state._replace(
+            unbroken=state.unbroken & ~again,
             units=jnp.where(again, units, state.units),
-            minimised=state.minimised,
             rounds=state.rounds + again,
-            left=jnp.where(again, self.tied(state), left),
+            left=jnp.where(again, self.is_tied(state), left),
         )
+        return self.next_objective(state)
 
-    def _settle(self, state: Corners, exact: Minimum) -> Settled:
-        traced, second, units = state.traced, state.without_last, state.units
-        known, alone = take(state.alone.minimum, self.order(state)[0]), self.ask(state).weights
-        with_last, without = (self.weights(state, RUNGS - 1, flag) for flag in (True, False))
-        if self.shared.program.q == 2:
-            row = settle(alone, without, units, known, traced, exact)
-        else:
-            middle = settle(without, with_last, units, second, traced, second)
-            tilted = select(second.success, middle.minimum, traced)
-            row = settle(alone, without, units, known, tilted, exact)
-            # A twin without the fainter trace is the closer one, unless that had a tie to break.
-            tied = second.success & (row.twin_weights != alone).any()
-            row = select(tied, middle._replace(minimum=row.minimum), row)
-        return row
+
+def _with_own(state: Corners, first: Array, corner: Settled) -> Corners:
+    """It also stands for the other corners that put this objective first, until one is found."""
+    farthest = state.farthest and put(state.farthest, first, repeat(corner, state.left.size))
+    return state._replace(own=put(state.own, first, corner), farthest=farthest)
+
+
+def _with_corner(state: Corners, first: Array, is_corner: Array) -> Corners:
+    corner, rows = state.branch.corner, take(cast(Settled, state.farthest), first)
+    is_corner &= corner.minimum.success
+    is_worse = ~state.has_corner | (corner.minimum.f > jnp.diag(rows.minimum.f))
+    rows = jax.vmap(select, (0, None, 0))(is_corner & is_worse, corner, rows)
+    farthest = put(state.farthest, first, rows)
+    return state._replace(farthest=farthest, has_corner=state.has_corner | is_corner)
 
 
 def _noise(program: Program, box: Box, alone: Array, minimum: Minimum) -> Array:

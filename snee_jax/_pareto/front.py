@@ -18,29 +18,33 @@ from .._runtime.compile import compiled, is_eager, stepwise
 from .._runtime.control import select
 from .._runtime.progress import tick
 from .._runtime.stages import Stage, in_stages
-from .._runtime.trees import frozen, repeat, stack, take
+from .._runtime.trees import frozen, put, repeat, stack, take
 from .._solver import (
+    MOST_RESTARTS,
     Box,
     Effort,
     Minimum,
     Point,
     Stock,
+    Tally,
     Task,
     best_minimum,
     blank,
     differ,
     minimize,
+    once_feasible,
     replaces,
     restart_count,
     set_out,
     spread_start,
 )
-from .dominance import find_rival, is_dominated
+from .dominance import find_rival, is_dominated, lowest
 from .ranges import units_of
 from .ties import RUNGS, Settled, settle, tilt
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
 _RIVAL_PASSES = 6
+_WITNESSES, _STARTS_PER_PASS = 5, 24  # the rows that confirm a front, and the starts of each
 _FEW_ROWS, _FEW_LANES = 128, 3  # are not worth compiling a solver for lanes
 _COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of the others
 _LANE_BUDGET, _MAX_LANES = 2048, 128  # n² times the rows that are solved together; and those rows
@@ -75,6 +79,8 @@ class _Rows(NamedTuple):
     fresh_passes: Array
     rival_passes: Array
     is_exact: Array
+    tallies: Tally  # one for each of the `_witnesses`
+    confirmations: Array  # how many starts each of those has had
 
 
 def weighted_front(
@@ -90,7 +96,7 @@ def _solve(problem: Traced, weights: Array, stock: Stock | None, restarts: int |
     shared = _Shared(
         program, *set_out(program), weights, None if restarts is None else np.int32(restarts)
     )
-    guards = [_Restart, _FromRivals] if not program.convex and restarts != 0 else []
+    guards = [_Restart, _FromRivals, _Confirm] if not program.convex and restarts != 0 else []
     stages = [_Chain, _LowerTraces, *guards, _DropTraces]
     in_lanes = _lanes(program, len(weights)) > 1 or not is_eager()
     solve = _in_lanes if in_lanes else _one_by_one
@@ -104,7 +110,8 @@ class _Chain(Stage[_Shared, _Rows]):
         program, _, start, weights, _ = self.shared
         nothing, zero = repeat(blank(program, start).without_tangent(), len(weights)), jnp.int32(0)
         no = jnp.zeros(len(weights), bool)
-        return _Rows(nothing, nothing, nothing, weights, no, no, zero, zero, zero, no[0])
+        tallies = repeat(Tally.empty(program.dtype), len(_witnesses(weights)))
+        return _Rows(*[nothing] * 3, weights, no, no, zero, zero, zero, no[0], tallies, zero)
 
     def is_pending(self, _: _Rows) -> Array:
         return jnp.array(False)
@@ -174,6 +181,57 @@ class _FromRivals(Stage[_Shared, _Rows]):
         return _improved(self.shared, rows, new)._replace(rival_passes=passes)
 
 
+class _Confirm(Stage[_Shared, _Rows]):
+    """Where starts have disagreed, gives a few rows enough of them to count their minima."""
+
+    @property
+    def slots(self) -> np.ndarray:
+        """Which of a pass's solves work for each of those rows."""
+        count, witnesses = len(self.shared.weights), len(_witnesses(self.shared.weights))
+        each = min(count // witnesses, _STARTS_PER_PASS)
+        return np.arange(witnesses * each).reshape(witnesses, each)
+
+    def is_due(self, rows: _Rows) -> Array:
+        usual = restart_count(self.shared.program, self.shared.restarts)
+        insists = _are_thin(rows) & (self.shared.restarts is None)
+        return rows.disagree.any() & (rows.confirmations < jnp.where(insists, MOST_RESTARTS, usual))
+
+    def is_pending(self, rows: _Rows) -> Array:
+        return self.is_due(rows).any()
+
+    def ask(self, rows: _Rows) -> _Pass:
+        (program, box, _, weights, _), slots = self.shared, self.slots
+        owners, numbers = np.divmod(np.arange(len(weights)) % slots.size, slots.shape[1])
+        numbers = rows.confirmations + (numbers + MOST_RESTARTS * owners).astype(np.int32)
+        starts = jax.vmap(spread_start, (None, None, 0))(program, box, numbers)
+        needed = self.is_due(rows)[owners] & (np.arange(len(weights)) < slots.size)
+        witnesses = _witnesses(weights)[owners]
+        return _Pass(rows.weights[witnesses], starts, needed, may_give_up=jnp.array(True))
+
+    def tell(self, rows: _Rows, new: Minimum) -> _Rows:
+        witnesses, found = _witnesses(self.shared.weights), take(new, self.slots)
+        weights = rows.weights[witnesses]
+        # What the row holds counts as one start, so that it is lone if no other reaches it.
+        tallies = jax.vmap(Tally.with_minimum)(rows.tallies, weights, take(rows.best, witnesses))
+        tallies = select(rows.confirmations == 0, tallies, rows.tallies)
+        least = jax.vmap(lambda minima, at: take(minima, lowest(minima, at)))(found, weights)
+        better = _improved(self.shared, rows, put(rows.best, witnesses, least))
+        has_gained = (better.best.point.x != rows.best.point.x).any()
+        return better._replace(
+            rival_passes=jnp.where(has_gained, 0, rows.rival_passes),
+            tallies=jax.vmap(Tally.with_minima)(tallies, weights, found),
+            confirmations=rows.confirmations + self.slots.shape[1],
+        )
+
+
+def _witnesses(weights: Array) -> np.ndarray:
+    return np.linspace(0, len(weights) - 1, min(len(weights), _WITNESSES)).round().astype(int)
+
+
+def _are_thin(rows: _Rows) -> Array:
+    return jax.vmap(lambda tally: tally.is_thin)(rows.tallies)
+
+
 class _DropTraces(Stage[_Shared, _Rows]):
     def is_pending(self, rows: _Rows) -> Array:
         return rows.tied.any() & ~rows.is_exact
@@ -216,7 +274,7 @@ def _in_lanes(shared: _Shared, tasks: _Pass, stock: Stock | None) -> Minimum:
     inner = program.replace(watch=None) if width > 1 else program
 
     def solve(last: Minimum, row: Array) -> tuple[Minimum, Minimum]:
-        weights, start, _, needed, _, effort = _task(shared, tasks, row, last, width)
+        weights, start, _, needed, _, effort, _ = _task(shared, tasks, row, last, width)
         effort = Effort(may_give_up=effort.may_give_up)
         new = minimize(inner, shared.box, weights, start, stock, needed, effort).without_tangent()
         return new, new
@@ -247,7 +305,7 @@ def _front(problem: Traced, weights: Array, rows: _Rows, guarded: bool) -> Front
 
     def finish(weights: Array, traced: Array, tied: Array, *minima: Minimum) -> Settled:
         plain = Settled(minima[1], weights, minima[1].point)
-        return select(tied, settle(weights, traced, ranges, *minima), plain)
+        return select(tied, settle(weights, traced, ranges, *minima)[0], plain)
 
     settled = jax.vmap(finish)(weights, rows.weights, rows.tied, rows.known, rows.best, rows.exact)
     x, f, status = walk(
@@ -256,11 +314,12 @@ def _front(problem: Traced, weights: Array, rows: _Rows, guarded: bool) -> Front
         settled,
         _width(program),
     )
-    best = settled.minimum._replace(status=status)
+    best = settled.minimum._replace(status=(status := once_feasible(status)))
     if guarded and not program.convex:
         rivals = _sample(best)
         dominated = is_dominated(best.f, rivals.f, rivals.success) & best.success & ~program.proved
         status = jnp.where(dominated, Status.DOMINATED, status).astype(jnp.int32)
     solved, x = status == Status.SUCCESS, jax.vmap(program.unravel)(x)
     hollow, disagree = jnp.zeros_like(solved), rows.disagree
-    return Front(weights, x, f, hollow, solved, status, problem.names, starts_disagree=disagree)
+    flags = {"starts_disagree": disagree, "_unconfirmed": disagree & _are_thin(rows).any()}
+    return Front(weights, x, f, hollow, solved, status, problem.names, "weighted", **flags)

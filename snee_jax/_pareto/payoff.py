@@ -11,8 +11,8 @@ from .._model.traced import Traced
 from .._numerics.precision import precision
 from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import frozen, take
-from .._solver import Minimum, Stock
-from .corners import Corners, find_corners
+from .._solver import Minimum, Stock, once_feasible
+from .corners import Corners, accuracy, find_corners
 from .ranges import observed_ranges
 
 _LEVEL = 1e-3  # of what has been gained
@@ -27,7 +27,8 @@ class Payoff(NamedTuple):
     status: Array
     has_range: Array
     unbroken_tie: Array
-    unconfirmed: Array  # the starts disagreed, and only one of them reached some minimum
+    unconfirmed: Array  # too few starts have found the least of several local minima
+    is_lone: Array  # only one of the starts has reached some objective's least value
 
     @property
     def best(self) -> Array:
@@ -56,8 +57,12 @@ def _corners(problem: Traced, stock: Stock | None, restarts: int | None) -> Corn
 @compiled(light=True)
 def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
     program, q, alone = flatten(problem), len(problem.names), corners.alone
-    own, worst = _choose(corners.found.minimum, q)
-    rows = take(corners.found, own if q == 2 else jnp.concatenate([own, worst]))
+    found = corners.own
+    if corners.farthest is not None:
+        more = jax.tree.map(lambda leaf: leaf.reshape(q * q, *leaf.shape[2:]), corners.farthest)
+        found = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, more)
+    own, worst, is_dominated = _choose(found.minimum, q)
+    rows = take(found, own if q == 2 else jnp.concatenate([own, worst]))
     x, f = jax.vmap(lambda row: row.moving(program))(rows)
     f, minima = f / program.units, take(rows.minimum, slice(q))
     farthest = f[f.argmax(0)] if q == 2 else f[q:]
@@ -66,10 +71,11 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
         x=x[:q],
         f=f[:q],
         farthest=farthest,
-        status=minima.status,
+        status=once_feasible(minima.status),
         has_range=frozen(ranges) > corners.noise,
-        unbroken_tie=corners.unbroken,
-        unconfirmed=(alone.disagree & (alone.hits == 1)).any(),
+        unbroken_tie=corners.unbroken | is_dominated,
+        unconfirmed=corners.unconfirmed,
+        is_lone=(alone.disagree & jax.vmap(lambda best: best.tally.is_lone)(alone)).any(),
     )
     return jnp.where(minima.success.all() & table.has_range, ranges, jnp.nan), table
 
@@ -83,15 +89,20 @@ def levels_off(problem: Traced, objective: int, x: Array) -> Array:
     return jnp.abs(slope) < _LEVEL * (program.objectives(start)[objective] - value)
 
 
-def _choose(corners: Minimum, q: int) -> tuple[Array, Array]:
-    """For each objective: its own minimiser, and the corner where it is largest."""
-    f, own = corners.f, jnp.arange(q)
-    margin = precision(f.dtype).loose * observed_ranges(f, corners.success)
-    # Where one search found a lower minimum than another, the higher is no corner.
-    lead = f[:, None] - f
-    beaten = (corners.success & (lead >= -margin).all(2) & (lead > margin).any(2)).any(1)
+def _choose(corners: Minimum, q: int) -> tuple[Array, Array, Array]:
+    """For each objective: its own minimiser, the corner where it is largest, and whether a point
+    that puts it first is dominated. The first q rows are the objectives' own."""
+    f, own, ranges = corners.f, jnp.arange(q), observed_ranges(corners.f, corners.success)
+    margin, lead = precision(f.dtype).loose * ranges, f[:, None] - f
+    # A point that another dominates is no corner, and the true one is still to be found.
+    is_no_worse = corners.success & (lead >= -margin).all(2)
+    beaten = (is_no_worse & (lead > accuracy(f.dtype) * ranges + margin).any(2)).any(1)
     usable = corners.success & ~beaten
     usable |= ~usable.any()
     least = jnp.where(usable[:, None], f, jnp.inf).argmin(0)
     higher = corners.success[:q] & (jnp.diag(f) > f[least, own] + margin)
-    return jnp.where(higher, least, own), jnp.where(usable[:, None], f, -jnp.inf).argmax(0)
+    worst = jnp.where(usable[:, None], f, -jnp.inf)
+    doubtful = corners.success & beaten
+    if q > 2:
+        worst, doubtful = worst.at[:q].set(-jnp.inf), doubtful[q:].reshape(q, q).any(1)
+    return jnp.where(higher, least, own), worst.argmax(0), doubtful

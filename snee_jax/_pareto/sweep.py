@@ -15,7 +15,17 @@ from .._results import Front, Status
 from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.trees import frozen, repeat, take
-from .._solver import Minimum, Point, Task, best_minimum, blank, cold_start, make_box, replaces
+from .._solver import (
+    Minimum,
+    Point,
+    Task,
+    best_minimum,
+    blank,
+    cold_start,
+    make_box,
+    once_feasible,
+    replaces,
+)
 from .dominance import mark_crowded, mark_dominated
 from .epsilon import default_starts, epsilon_form
 from .implicit import shielded
@@ -56,7 +66,8 @@ def sample_grid(
     share = _SURFACE_SHARE if scalarization == "target" and program.q > 2 else 1
     convex = program.proved
     minima = _sweep(lambda row: restate(*fixed, row), shares, convex, share * fresh)
-    minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, minima.status, failure))
+    status = once_feasible(minima.status, True) if scalarization == "target" else minima.status
+    minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, status, failure))
 
     def report(program: Program, ends: tuple[Array, Array], row: tuple[Array, Minimum]) -> Samples:
         smooth = as_weighted(program, restate(program, ends, row[0]), row[1].point)
@@ -76,7 +87,7 @@ def _sweep(restate: Callable[[Array], Form], shares: Array, convex: Array, fresh
     start finds is followed both ways. Each solve starts from its neighbour's result, and from
     `fresh` new points on average."""
     last = restate(shares[-1]).program
-    box = make_box(last)
+    box = make_box(last)._replace(is_feasible=jnp.array(False))  # the other rows may not be
     start = cold_start(last, box)
 
     def solve(neighbour: Point, row: tuple[Array, Minimum, Array]) -> tuple[Point, Minimum]:
@@ -127,7 +138,16 @@ def joined_front(
         is_end = (~apart.any(2)).any(1)
         status = mark_crowded(frozen(regret) * lattice_steps(q, divisions), is_end, status)
     x, solved = jax.vmap(program.unravel)(rows.x), status == Status.SUCCESS
-    disagree = solved & table.unconfirmed
+    disagree = solved & table.is_lone
     return Front(
-        rows.weights, x, rows.f, rows.hollow, solved, status, problem.names, scalarization, disagree
+        rows.weights,
+        x,
+        rows.f,
+        rows.hollow,
+        solved,
+        status,
+        problem.names,
+        scalarization,
+        disagree,
+        disagree,
     )

@@ -27,7 +27,7 @@ from .weighted import to_solution
 def compiled_solve_target(
     problem: Traced, target: Array, restarts: int | None
 ) -> tuple[Solution, Array]:
-    """Also whether the starts disagreed, and only one reached the best."""
+    """Also whether too few starts have found the least of several local minima."""
     program = flatten(problem)
     target, ones = target / program.units, jnp.ones_like(program.units)
     fixed = frozen(toward_target(program, target, ones, 0).program)
@@ -42,7 +42,8 @@ def compiled_solve_target(
     def stage(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], Best]:
         point, needed = carry
         count = jnp.where((index == 0) | (index == RUNGS), tries, 0)
-        best = best_minimum(fixed, box, Task(weights[index], point, count, needed))
+        insists = (index == 0) & (restarts is None)
+        best = best_minimum(fixed, box, Task(weights[index], point, count, needed, insists=insists))
         found = best.minimum.without_tangent()
         slack = (found.point.y[fixed.peak_rows][-program.q :] == 0).any()
         tied = found.success & (slack | found.maybe_tied)
@@ -51,7 +52,7 @@ def compiled_solve_target(
 
     _, stages = jax.lax.scan(stage, (start, jnp.array(True)), jnp.arange(len(traces)))
     known, tilted, exact = (take(stages.minimum, index) for index in (0, -2, -1))
-    row = settle(weights[0], weights[-2], jnp.append(ones, 1), known, tilted, exact)
+    row, _ = settle(weights[0], weights[-2], jnp.append(ones, 1), known, tilted, exact)
 
     def report(program: Program, target: Array, trace: Array, minimum: Minimum) -> Solution:
         form = toward_target(program, target, jnp.ones_like(target), trace)
@@ -70,7 +71,7 @@ def compiled_solve_target(
         name: jax.tree.map(moving_like, getattr(value, name), getattr(twin, name))
         for name in ("x", "f", "weights", "multipliers")
     }
-    return dataclasses.replace(value, **parts), stages.disagree[0] & (stages.hits[0] == 1)
+    return dataclasses.replace(value, **parts), take(stages, 0).is_thin
 
 
 def lattice_steps(q: int, divisions: int) -> Any:

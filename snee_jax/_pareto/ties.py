@@ -67,18 +67,22 @@ def tilt(weights: Array, ranges: Array, rung: Array | int = RUNGS - 1) -> Array:
 
 def settle(
     weights: Array, traced: Array, ranges: Array, known: Minimum, tilted: Minimum, exact: Minimum
-) -> Settled:
+) -> tuple[Settled, Array]:
     """Chooses between `tilted`, solved at the `traced` weights, and `exact`, solved from there.
 
-    `known` is any solution at `weights`. It stands if the tie-break has failed.
+    `known` is any solution at `weights`. It stands if the tie-break has failed, and the second
+    result says that it has not.
     """
     trace, unit = precision(weights.dtype).loose, dot(weights, ranges)
     change = exact.f - tilted.f
     gain, loss = -dot(weights, change), dot(traced - weights, change)
-    drifted = (loss > trace**1.5 * unit) & (gain < _LEAST_GAIN * loss)
+    drifted = (loss > trace**0.5 * ((traced - weights) * ranges).max()) & (
+        gain < _LEAST_GAIN * loss
+    )
     chosen = select(tilted.success & known.success & (drifted | ~exact.success), tilted, exact)
     excess = dot(weights, chosen.f - known.f) - known.error
     usable = chosen.success & ~(known.success & (excess > trace * unit))
     minimum = select(usable, chosen, known)
     tied = usable & tilted.success & (drifted | ~exact.success | exact.maybe_tied)
-    return Settled(minimum, *select(tied, (traced, tilted.point), (weights, minimum.point)))
+    twin = select(tied, (traced, tilted.point), (weights, minimum.point))
+    return Settled(minimum, *twin), usable

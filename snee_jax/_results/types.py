@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from .._runtime.trees import PyTree, is_traced, static_field
-from . import words
+from . import table, words
+from .legend import Legend
 from .status import Status
 
 T = TypeVar("T")
@@ -81,8 +82,14 @@ class _Outcome:
         return words.fields(self)
 
 
+class _Points:
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each point, and the columns of the command's CSV."""
+        return table.to_frame(self)
+
+
 @_result
-class Solution(_Outcome):
+class Solution(_Outcome, _Points):
     """A minimiser of the weighted sum.
 
     Attributes:
@@ -102,6 +109,7 @@ class Solution(_Outcome):
     success: Array
     _code: Array
     names: tuple[str, ...] = static_field()
+    _legend: Legend = static_field(default=Legend())
 
     def __repr__(self) -> str:
         return words.solution(self) if self._is_single() else words.fields(self)
@@ -127,7 +135,7 @@ class Sensitivity(_Outcome):
 
 
 @_result
-class Knee(_Outcome):
+class Knee(_Outcome, _Points):
     """The compromise at which no objective can be traded cheaply for another.
 
     Attributes:
@@ -164,6 +172,8 @@ class Knee(_Outcome):
     binding: Array = _NO
     prices: Array = _FREE
     _point: tuple[Any, ...] | None = None  # the solver's, for a search that starts here
+    _unconfirmed: Array = _NO  # too few starts have found the least of several local minima
+    _legend: Legend = static_field(default=Legend())
 
     @property
     def history(self) -> History:
@@ -224,7 +234,7 @@ class Assessment(_Outcome):
 
 
 @_result
-class Front(_Outcome):
+class Front(_Outcome, _Points):
     """Points of the Pareto front, a row each.
 
     Attributes:
@@ -241,6 +251,8 @@ class Front(_Outcome):
     names: tuple[str, ...] = static_field()
     scalarization: str = static_field(default="weighted")
     starts_disagree: Array = _NO
+    _unconfirmed: Array = _NO  # as for a `Knee`
+    _legend: Legend = static_field(default=Legend())
 
     def __repr__(self) -> str:
         whole = isinstance(self._code, Array | np.ndarray) and self._code.ndim == 1
@@ -248,7 +260,7 @@ class Front(_Outcome):
 
 
 @_result
-class SubFront:
+class SubFront(_Points):
     """The part of a front whose weights lie in a neighbourhood.
 
     Attributes:

@@ -5,8 +5,10 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
+
+from . import design
+from .design import label
 
 NO_FINITE_MCF = (
     "No weights have a finite MCF: the front is made of corners, or some objectives do not "
@@ -19,10 +21,12 @@ AT_END = (
     "`pareto_front` its hollows."
 )
 BEST_FOUND = (
-    "Starts in x disagree: they reached different local minima, so this is only the best found. "
-    "Raise `restarts` to try more starts."
+    "Starts in x disagree: they reached many local minima, or the least of them just once, so this "
+    "is only the best found. Raise `restarts` to try more starts."
 )
+_SEVERAL_MINIMA = "There are several local minima in x, and this is the best found."
 PRONOUNCED, WEAK = 0.2, 0.02  # the least bend of each kind of knee
+_MCF = " (how unevenly the objectives respond to their weights; 1 is best)"
 _LOPSIDED = 0.8  # a regret that is worth a remark
 _STEP = 0.01  # of an objective's range
 
@@ -46,14 +50,14 @@ def verdict(result: Any) -> str:
     else:
         text = f"No knee: its bend is {bend:.2f}, as on a hollow front."
     if regret.max() > _LOPSIDED and np.ptp(regret) > _LOPSIDED / 2:
-        name = _label(result.names[regret.argmax()])
+        name = label(result.names[regret.argmax()])
         text += f" It leaves {name} near its worst; `solve_target` gives a balanced point."
     return text
 
 
 def steps(result: Any) -> list[str]:
     """What a small gain in each objective costs in any one of the others."""
-    names, rates = list(map(_label, result.names)), np.asarray(result.exchange_rates)
+    names, rates = list(map(label, result.names)), np.asarray(result.exchange_rates)
     gains, lines = _STEP * np.abs(np.asarray(result.worst) - np.asarray(result.best)), []
     amount = "at least" if result.at_corner else "about"
     for j in np.flatnonzero((gains > 0) & (np.asarray(result.regret) > _STEP)):
@@ -71,13 +75,13 @@ def assessment(result: Any) -> str:
 
 
 def solution(result: Any) -> str:
-    parts = (_objectives(result), _variables(result.x), _failure(result), *_judgement(result))
+    parts = (_objectives(result), *_design(result), _failure(result), *_judgement(result))
     return _page("Solution", *parts)
 
 
 def knee(result: Any) -> str:
     if not result.success:
-        return _page("No knee found", _failure(result), _objectives(result), _variables(result.x))
+        return _page("No knee found", _failure(result), _objectives(result), *_design(result))
     weights = np.asarray(result.weights)
     notes = []
     if result.at_end:
@@ -90,24 +94,24 @@ def knee(result: Any) -> str:
         notes.append("On a straight piece of the front: its other points are as good.")
     if result.on_edge:
         notes.append(
-            f"An edge knee: {result.names[weights.argmin()]} has no weight. "
+            f"An edge knee: {label(result.names[weights.argmin()])} has no weight. "
             "Set min_weight to keep every objective in play."
         )
     for i in np.flatnonzero(result.binding):
         price = float(result.prices[i])
         gain = f": each unit that it gives way lowers the MCF by {price:.3g}" * (0 < price < np.inf)
-        notes.append(f"The limit on {_label(result.names[i])} binds{gain}.")
+        notes.append(f"The limit on {label(result.names[i])} binds{gain}.")
     judgement = _judgement(result)
     is_news = weights.size > 2 or not judgement
     return _page(
         "No knee: an end of the front"
         if result.at_end
-        else f"Knee with MCF {float(result.mcf):.6g}",
+        else f"Knee with MCF {float(result.mcf):.6g}{_MCF * bool(np.isfinite(result.mcf))}",
         _objectives(result),
-        _variables(result.x),
+        *_design(result),
         *judgement,
         *(notes or ["An interior knee: every objective has weight."] * is_news),
-        BEST_FOUND if result.starts_disagree else "",
+        _starts(result),
     )
 
 
@@ -115,8 +119,7 @@ def front(result: Any) -> str:
     solved = np.asarray(result.success)
     failed = f" ({(~solved).sum()} not solved)" if not solved.all() else ""
     title = f"Front of {solved.size} points{failed}"
-    note = BEST_FOUND if np.any(result.starts_disagree) else ""
-    return _page(title, _ranges(result.names, np.asarray(result.f)[solved]), note)
+    return _page(title, _ranges(result.names, np.asarray(result.f)[solved]), _starts(result))
 
 
 def subfront(result: Any) -> str:
@@ -158,32 +161,22 @@ def _judgement(result: Any) -> list[str]:
     return [verdict(known), *steps(known)] if known and not known.at_end else []
 
 
-def _label(name: str) -> str:
-    return name if name.isprintable() else repr(name)
-
-
 def _ranges(names: Sequence[str], f: np.ndarray) -> str:
     return _table(names, least=f.min(0), most=f.max(0)) if len(f) else ""
 
 
-def _variables(x: Any) -> str:
-    values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x)])
-    if values.size > 8:
-        return f"x has {values.size} variables"
-    shown = jax.tree.map(lambda leaf: _Text(_numbers(np.asarray(leaf).tolist())), x)
-    return f"x = {shown!r}"
+def _design(result: Any) -> list[str]:
+    return [design.variables(result), *design.holds(result)]
 
 
-class _Text(str):
-    __repr__ = str.__str__
-
-
-def _numbers(values: Any) -> str:
-    return f"[{', '.join(map(_numbers, values))}]" if isinstance(values, list) else f"{values:.6g}"
+def _starts(result: Any) -> str:
+    if np.any(result._unconfirmed):
+        return BEST_FOUND
+    return _SEVERAL_MINIMA if np.any(result.starts_disagree) else ""
 
 
 def _table(names: Sequence[str], **columns: Any) -> str:
-    labels = ["objective", *map(_label, names)]
+    labels = ["objective", *map(label, names)]
     rows = [label.ljust(max(map(len, labels))) for label in labels]
     for heading, values in columns.items():
         cells = [heading, *(f"{value:.6g}" for value in np.asarray(values))]

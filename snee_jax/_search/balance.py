@@ -82,7 +82,9 @@ def alone(program: Program, minimum: Minimum, options: Options) -> Candidates:
 def _outcome(program: Program, state: _State, options: Options) -> tuple[Candidates, Array]:
     best, ends = state.best, state.ends
     found = alone(program, best.minimum, options)
-    found = found._replace(at_end=state.at_end[None], disagree=best.disagree[None])
+    found = found._replace(
+        at_end=state.at_end[None], disagree=best.disagree[None], unconfirmed=best.is_thin[None]
+    )
     f, solved = jnp.vstack([best.minimum.f, ends.f]), jnp.append(best.minimum.success, ends.success)
     return found, observed_ranges(f, solved)
 
@@ -116,7 +118,8 @@ class _EqualWeights(_Stage):
         return jnp.array(False)
 
     def ask(self, _: _State) -> Task:
-        return Task(self.equal, self.shared.start, self.restarts).typed()
+        insists = self.shared.restarts is None
+        return Task(self.equal, self.shared.start, self.restarts, insists=insists).typed()
 
     def tell(self, state: _State, best: Best) -> _State:
         program, minimum = self.shared.program, best.minimum

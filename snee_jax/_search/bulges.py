@@ -81,6 +81,8 @@ def _on_bulges(
     status = jnp.where(dominated | hollow, Status.NO_KNEE, found.status)
     status = jnp.where(on_front.any(), status, samples.status.max())
     status = jnp.where(failure == Status.SUCCESS, status, failure).astype(jnp.int32)
-    disagree = jnp.full_like(at_end, table.unconfirmed)
-    found = found._replace(value=value, status=status, at_end=at_end, disagree=disagree)
+    disagree = jnp.full_like(at_end, table.is_lone)
+    found = found._replace(
+        value=value, status=status, at_end=at_end, disagree=disagree, unconfirmed=disagree
+    )
     return chosen(program, found, options), ranges

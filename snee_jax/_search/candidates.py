@@ -28,7 +28,8 @@ class Candidates(NamedTuple):
     history: History
     iterations: Array
     at_end: Array
-    disagree: Array
+    disagree: Array  # starts in x have reached different minima
+    unconfirmed: Array  # and too few of them to trust that this is the least
     lanes: Lane | None = None  # None where there was no descent
     rivals: Point | None = None  # the minimum beyond the last wall
 
@@ -42,7 +43,7 @@ def at_equal_weights(minima: Minimum) -> Candidates:
     weights, value = jnp.full_like(f, 0.5), jnp.where(minima.success, 0, jnp.inf).astype(f.dtype)
     history = History(weights[:, None], jnp.exp(value)[:, None], f[:, None])
     return Candidates(
-        weights, value, minima, minima.status, history, jnp.ones(len(f), jnp.int32), no, no
+        weights, value, minima, minima.status, history, jnp.ones(len(f), jnp.int32), no, no, no
     )
 
 

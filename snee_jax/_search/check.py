@@ -17,7 +17,16 @@ from .._pareto.ranges import units_of
 from .._runtime.control import select
 from .._runtime.stages import Stage
 from .._runtime.trees import put, repeat, take
-from .._solver import Minimum, Point, differ, replaces, restart_count, spread_start
+from .._solver import (
+    MOST_RESTARTS,
+    Minimum,
+    Point,
+    Tally,
+    differ,
+    replaces,
+    restart_count,
+    spread_start,
+)
 from .grid import to_weights
 from .lane import Sample
 from .lanes import winner
@@ -57,6 +66,7 @@ class Compare(WithoutSolves):
             disproved=disproved & has_lanes,
             sweeps=old.sweeps + sweeps_again,
             restarted=jnp.where(has_lanes, old.restarted, 0),
+            tally=select(has_lanes, old.tally, Tally.empty(search.program.dtype)),
         )
 
 
@@ -85,8 +95,15 @@ class Revisit(Stage[Search, State]):
 class Check(Stage[Search, State]):
     """Restarts at the winner's weights. One start is its last rival, to make that wall exact."""
 
+    def starts(self, state: State) -> Array:
+        """By default more, while the evidence for the winner is thin."""
+        evidence = evidence_of(state)
+        insists = evidence.disagree & evidence.tally.is_thin & (_restarts(self.shared) > 0)
+        insists &= self.shared.options.restarts is None
+        return jnp.where(insists, MOST_RESTARTS, _restarts(self.shared))
+
     def is_pending(self, state: State) -> Array:
-        is_due = evidence_of(state).restarted < jnp.maximum(_restarts(self.shared), 1)
+        is_due = evidence_of(state).restarted < jnp.maximum(self.starts(state), 1)
         return is_due & ~self.shared.program.proved
 
     def ask(self, state: State) -> Solves:
@@ -95,7 +112,7 @@ class Check(Stage[Search, State]):
         is_rival, rival = (numbers == 0) & (beyond >= 0), take(state.seen.minimum.point, beyond)
         starts = jax.vmap(select, (0, None, 0))(is_rival, rival, _spread(search, numbers))
         position = state.descent.lanes.best.position[leader]
-        solves = search.solves(position, starts, is_rival | (numbers < _restarts(search)), True)
+        solves = search.solves(position, starts, is_rival | (numbers < self.starts(state)), True)
         return solves._replace(weights=repeat(ranking(search, state, position), search.width))
 
     def tell(self, state: State, minima: Minimum) -> State:
@@ -107,7 +124,11 @@ class Check(Stage[Search, State]):
         rows = jnp.where(is_lowest, search.size + evidence.checks, len(state.seen.value))
         known = repeat((best.position, best.minimum.without_tangent()), search.width)
         state = _record(search, state, rows, known[0], minima, known[1])
-        state = _with_evidence(state, restarted=evidence.restarted + search.width)
+        weights = ranking(search, state, best.position)
+        # The winner counts as one start, so that it is lone if no other reaches it.
+        tally = evidence.tally.with_minimum(weights, best.minimum)
+        tally = select(evidence.restarted == 0, tally, evidence.tally).with_minima(weights, minima)
+        state = _with_evidence(state, restarted=evidence.restarted + search.width, tally=tally)
         is_done = ~self.is_pending(state)
         return _with_evidence(state, is_new=is_done, checks=evidence.checks + is_done)
 

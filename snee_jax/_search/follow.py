@@ -42,6 +42,7 @@ class Earlier(NamedTuple):
     success: Array
     at_end: Array
     disagree: Array
+    unconfirmed: Array
 
 
 @stepwise("options")
@@ -135,4 +136,5 @@ def _start(program: Program, box: Box, earlier: Earlier) -> Point:
 
 def _inherit(found: Candidates, earlier: Earlier) -> Candidates:
     """A local search learns nothing of other minima, so what was known of them stands."""
-    return found._replace(at_end=earlier.at_end[None], disagree=earlier.disagree[None])
+    flags = ("at_end", "disagree", "unconfirmed")
+    return found._replace(**{name: getattr(earlier, name)[None] for name in flags})

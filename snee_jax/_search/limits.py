@@ -58,7 +58,8 @@ def solve_within(problem: Traced, floor: Array, skipped: Array, restarts: int | 
     counts = jnp.zeros(len(rows), jnp.int32).at[0].set(restart_count(limited, restarts))
 
     def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[Any, Best]:
-        best = best_minimum(limited, box, Task(row[0], carry[0], row[1], carry[1]))
+        task = Task(row[0], carry[0], row[1], carry[1], insists=restarts is None)
+        best = best_minimum(limited, box, task)
         found = best.minimum.without_tangent()
         feasible = carry[1] & (found.status != Status.INFEASIBLE)
         return (select(found.success, found.point, carry[0]), feasible), best._replace(

@@ -113,6 +113,7 @@ def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
             status=status.astype(jnp.int32),
             at_end=at_end & (evidence.disagree | no_mcf),
             disagree=jnp.full(search.width, evidence.disagree),
+            unconfirmed=jnp.full(search.width, evidence.disagree & evidence.tally.is_thin),
             rivals=take(seen.point, evidence.beyond),
         )
     is_final = search.grid.seeds is None  # those on bulges are yet to be compared
@@ -149,5 +150,6 @@ def candidates(search: Search, state: State) -> Candidates:
         iterations=jnp.full(search.width, iterations),
         at_end=no,
         disagree=no,
+        unconfirmed=no,
         lanes=lanes,
     )

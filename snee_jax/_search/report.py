@@ -82,6 +82,7 @@ def _finish(
             scalarization=options.scalarization,
             at_end=row.at_end & knee.success,
             starts_disagree=row.disagree,
+            _unconfirmed=row.unconfirmed,
         )
 
     return shielded(report, row.status == Status.SUCCESS, program, floor, row)
@@ -125,6 +126,7 @@ def _kept_within(
         ),
         scalarization=knee.scalarization,
         starts_disagree=within.disagree,
+        _unconfirmed=within.is_thin,
     )
     binds = within.minimum.point.y[program.inequalities :][: len(program.limited)] > 0
     prices = limits.level_prices(program, weights, found.jacobian) if program.q == 2 else jnp.nan
@@ -165,6 +167,7 @@ def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Kn
         names=names,
         at_end=jnp.array(False),
         starts_disagree=jnp.array(False),
+        _unconfirmed=jnp.array(False),
         binding=jnp.zeros(program.q, bool),
         prices=jnp.zeros_like(frozen(f)),
         _point=tuple(problem.point),

@@ -9,7 +9,7 @@ from .._pareto.dominance import lowest
 from .._runtime.control import select
 from .._runtime.stages import Stage
 from .._runtime.trees import put, repeat, take
-from .._solver import Minimum, Point, blank
+from .._solver import Minimum, Point, Tally, blank
 from .descend import new_descent
 from .landscape import region
 from .lanes import log_mcf, signature
@@ -40,6 +40,7 @@ class Screen(Stage[Search, State]):
                 sweeps=zero,
                 checks=zero,
                 restarted=zero,
+                tally=Tally.empty(program.dtype),
                 disagree=no,
             )
         descent = new_descent(search, *repeat((search.positions[0], start, no), width))

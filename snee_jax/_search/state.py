@@ -10,7 +10,7 @@ from jax import Array
 
 from .._model.program import Program
 from .._runtime.trees import static_field
-from .._solver import Box, Minimum, Point
+from .._solver import Box, Minimum, Point, Tally
 from .grid import Grid, to_weights
 from .lane import Lane
 from .options import Options
@@ -98,6 +98,7 @@ class Evidence(NamedTuple):
     sweeps: Array  # of the grid, after the first
     checks: Array
     restarted: Array  # how many starts the winner of this descent has had
+    tally: Tally  # of the minima that those have reached
     disagree: Array
 
 

@@ -37,6 +37,7 @@ class InteriorState(NamedTuple):
     barrier: Array  # μ
     penalty: Array  # ρ
     violation: Array  # at the last iterate
+    was_feasible: Array  # at any iterate
     shift: Array  # what the last matrix needed to be positive definite
     smoothing: Smoothing | None
     relaxed: Array  # the peaks that have not been seen to be concave

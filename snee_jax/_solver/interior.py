@@ -78,6 +78,7 @@ class InteriorPoint(Solver):
             barrier=self.first,
             penalty=_PENALTY_MARGIN * one,
             violation=jnp.inf * one,
+            was_feasible=jnp.array(False),
             shift=0 * one,
             smoothing=Smoothing.at(self.program, point.x) if self.program.kinks.size else None,
             relaxed=jnp.ones(self.program.peaks.count, bool),
@@ -156,6 +157,8 @@ class InteriorPoint(Solver):
         hopeless = (rho > _PENALTY_MARGIN / tolerance.flat) & (
             violation > _NOISE_FLOOR * tolerance.root
         )
+        # Smoothed rows are not the user's, and prove nothing.
+        is_met = program.is_met(model.c, tolerance.tight * frame.rows) & (program.piece is None)
         endings = {
             Status.NOT_FINITE: ~direction.finite,
             Status.INFEASIBLE: (~feasible & finished) | hopeless,
@@ -185,6 +188,7 @@ class InteriorPoint(Solver):
                 barrier=jnp.where(centred, lowered, mu),
                 penalty=jnp.maximum(jnp.maximum(rho / 2, 1), penalty),
                 violation=violation,
+                was_feasible=state.was_feasible | is_met,
                 shift=direction.shift,
                 smoothing=smoothing,
             ),

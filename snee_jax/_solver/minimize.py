@@ -19,7 +19,7 @@ from .._results import Status
 from .._runtime.control import loop, select, varies_like, when
 from .._runtime.progress import tick
 from . import probe
-from .minimum import EXACT, Effort, Minimum, blank
+from .minimum import EXACT, Effort, Minimum, blank, once_feasible
 from .peaks import with_leaders
 from .point import Box, Point, cold_start
 from .stock import Stock
@@ -43,6 +43,7 @@ class _Round(NamedTuple):
     stage: Array  # how many times the descent method has converged
     descent_status: Array  # its last status
     descent_point: Point  # where it stopped
+    was_feasible: Array  # at any of its iterates
     result: Minimum
 
 
@@ -51,6 +52,7 @@ class _Descent(NamedTuple):
     point: Point  # where it stopped
     guess: Point  # the same, with a guess at the active set
     scale: Array  # of the weighted sum on the way, if Newton's method should know it
+    was_feasible: Array
 
 
 def confirm(program: Program, box: Box, weights: Array, point: Point, needed: Array) -> Minimum:
@@ -88,6 +90,7 @@ def minimize(
         value = dot(weights, program.objectives(program.snap(result.point.x, result.point.side)))
         minus_infinity = value < -(float(jnp.finfo(value.dtype).max) ** _OVERFLOW_POWER)
         status = jnp.where(minus_infinity, Status.UNBOUNDED, result.status)
+    status = once_feasible(status, box.is_feasible)
     # An infeasible problem also spoils `normalize`, and is the cause worth naming.
     overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
     return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
@@ -117,10 +120,9 @@ def _in_rounds(
     def run_round(state: _Round) -> _Round:
         # Under `vmap` an element that has ended still passes through here, and must cost nothing.
         globalize = state.running & ((state.rounds > 0) | unconstrained)
-        unchanged = _Descent(
-            state.descent_status, state.descent_point, state.descent_point, 0 * weights[0]
-        )
-        descent_status, descent_point, guess, scale = when(
+        last, no = state.descent_point, jnp.array(False)
+        unchanged = _Descent(state.descent_status, last, last, 0 * weights[0], no)
+        descent_status, descent_point, guess, scale, was_feasible = when(
             globalize, lambda: descend(state), unchanged
         )
         stage = state.stage + (globalize & (descent_status == Status.SUCCESS))
@@ -158,12 +160,14 @@ def _in_rounds(
             stage=jnp.where(escaped, _STAGES - 1, stage),
             descent_status=descent_status,
             descent_point=select(escaped, point._replace(x=lower_x), descent_point),
+            was_feasible=state.was_feasible | was_feasible,
             result=newton.minimum(select(converged, point, descent_point), status),
         )
 
     zero, nothing = jnp.array(0), blank(program, start)
-    first = _Round(needed, zero, zero, nothing.status, start, nothing)
-    return loop(lambda state: state.running, run_round, first, needed).result
+    first = _Round(needed, zero, zero, nothing.status, start, jnp.array(False), nothing)
+    *_, was_feasible, result = loop(lambda state: state.running, run_round, first, needed)
+    return result._replace(status=once_feasible(result.status, was_feasible))
 
 
 def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round) -> _Descent:
@@ -184,7 +188,8 @@ def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round
     power = _MULTIPLIER_POWER * (1 if program.dense else 2)
     excess = largest(final.y) * precision(x.dtype).eps ** power
     point = point._replace(y=point.y / jnp.maximum(excess, 1))
-    return _Descent(final.status, point, solver.identify(point, final), 0 * weights[0])
+    guess = solver.identify(point, final)
+    return _Descent(final.status, point, guess, 0 * weights[0], final.was_feasible)
 
 
 def _by_unconstrained(
@@ -200,14 +205,14 @@ def _by_unconstrained(
         entry = jnp.where(stuck, entry, state.descent_point.x)  # it needs no interior
         x, final = TrustRegion(program, box).run(entry, weights, needed=state.running)
         point = cold_start(program, box, x)
-        return _Descent(final.status, point, point, final.scale)
+        return _Descent(final.status, point, point, final.scale, jnp.array(True))
     x = stock.descend(program, box, weights, entry)
     value = dot(weights, program.objectives(x))
     finite = jnp.isfinite(x).all() & jnp.isfinite(value)
     point = cold_start(program, box, jnp.where(finite, x, entry))
     point = point._replace(x=jnp.where(value == -jnp.inf, jnp.inf, point.x))
     status = jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
-    return _Descent(status, point, point, 0 * weights[0])
+    return _Descent(status, point, point, 0 * weights[0], jnp.array(True))
 
 
 def _enter(program: Program, box: Box, state: _Round, stuck: Array) -> Array:

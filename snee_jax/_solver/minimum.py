@@ -52,6 +52,13 @@ class Minimum(NamedTuple):
         return self.status == Status.SUCCESS
 
 
+def once_feasible(status: Array, is_feasible: Array | bool = False) -> Array:
+    """The statuses of solves under the same constraints. If any point is known to meet those, a
+    solve that found none has only stalled."""
+    stalled = (status == Status.INFEASIBLE) & (is_feasible | (status == Status.SUCCESS).any())
+    return jnp.where(stalled, Status.NOT_CONVERGED, status).astype(jnp.int32)
+
+
 def blank(program: Program, point: Point) -> Minimum:
     """A placeholder with the shapes of a result."""
     q, dtype, no = program.q, program.dtype, jnp.zeros(program.q, bool)

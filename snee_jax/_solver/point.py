@@ -8,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from .._model.program import Program
+from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._runtime.compile import compiled
 from .quadratic import constraint_jacobian
@@ -47,6 +48,7 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
     typical: Array
+    is_feasible: Array  # known to be, since `x0` meets the constraints
 
     @property
     def movable(self) -> Array:
@@ -79,10 +81,13 @@ def make_box(program: Program) -> Box:
     # one may stand for infinity, and a guess that is too small is corrected as x grows.
     distances = jnp.abs(jnp.stack([program.lower, program.upper]))
     nearest = jnp.where(distances > _NEGLIGIBLE_START, distances, 1).min(0).clip(max=1)
+    is_feasible = jnp.array(True)
     if program.m:
         rows, normals = constraint_jacobian(program, x)
         slopes = abs(normals)
         sizes = jnp.abs(rows[program.q :]) + slopes.times(jnp.abs(x))
+        c = (program(program.with_levels(x)) if program.levels else rows)[program.q :]
+        is_feasible = program.is_met(c, precision(x.dtype).tight * positive_or(sizes, 0))
         if program.piece is not None:
             # One kink may be a floor of 1e-12, but many together show the size of the data.
             kinks = slopes.scaled(~program.is_given & (sizes > _NEGLIGIBLE_START))
@@ -103,7 +108,7 @@ def make_box(program: Program) -> Box:
         moves = slopes.scaled(columns=typical.at[-count:].set(0)).max(1)[program.peak_rows]
         moves = positive_or(program.peaks.most(moves)[program.peaks.is_first], 0)
         typical = typical.at[-count:].set(positive_or(jnp.maximum(size[-count:], moves), 1))
-    return Box(lower, upper, typical)
+    return Box(lower, upper, typical, is_feasible)
 
 
 @compiled(light=True)

@@ -19,16 +19,22 @@ from .._runtime.trees import as_array
 from .minimize import minimize
 from .minimum import EXACT, Effort, Minimum, blank
 from .point import Box, Point
-from .starts import spread_start
+from .starts import MOST_RESTARTS, spread_start
 from .stock import Stock
+from .tally import Tally
 
 
 class Best(NamedTuple):
     minimum: Minimum
     disagree: Array  # some start ended higher
     several: Array  # some start ended at other objective values, even if as low
-    hits: Array  # how many starts ended this low
+    tally: Tally
     worst: Array  # each objective's largest value at any of the minima
+
+    @property
+    def is_thin(self) -> Array:
+        """Whether the evidence is too thin to trust that no lower minimum remains."""
+        return self.disagree & self.tally.is_thin
 
 
 def is_apart(box: Box, a: Minimum, b: Minimum) -> Array:
@@ -52,8 +58,9 @@ def replaces(box: Box, weights: Array, new: Minimum, old: Minimum) -> Array:
 
 
 def only(minimum: Minimum) -> Best:
-    no, success = jnp.array(False), minimum.success
-    return Best(minimum, no, no, success.astype(jnp.int32), jnp.where(success, minimum.f, -jnp.inf))
+    """With nothing to compare it to."""
+    no, worst = jnp.array(False), jnp.where(minimum.success, minimum.f, -jnp.inf)
+    return Best(minimum, no, no, Tally.empty(minimum.f.dtype), worst)
 
 
 def merge(box: Box, weights: Array, best: Best, new: Minimum) -> Best:
@@ -64,7 +71,7 @@ def merge(box: Box, weights: Array, best: Best, new: Minimum) -> Best:
         select(better, new, old),
         best.disagree | differs,
         best.several | moved,
-        jnp.where(better, 1, best.hits + (new.success & ~differs)),
+        best.tally.with_minimum(weights, new),
         jnp.where(new.success, jnp.maximum(best.worst, new.f), best.worst),
     )
 
@@ -78,12 +85,14 @@ class Task(NamedTuple):
     needed: Any = True
     skip: Any = 0  # this many of the spread starts are left out
     effort: Effort = EXACT
+    insists: Any = False  # on more starts, while the evidence for the best minimum is thin
 
     def typed(self) -> "Task":
         """With the same types whoever asks, so that all share one compiled solver."""
         counts = {name: _cast(getattr(self, name), np.int32) for name in ("restarts", "skip")}
-        needed, *effort = (_cast(flag, np.bool_) for flag in (self.needed, *self.effort))
-        return self._replace(**counts, needed=needed, effort=Effort(*effort))
+        flags = {name: _cast(getattr(self, name), np.bool_) for name in ("needed", "insists")}
+        effort = Effort(*(_cast(flag, np.bool_) for flag in self.effort))
+        return self._replace(**counts, **flags, effort=effort)
 
 
 def _cast(value: Any, dtype: Any) -> Any:
@@ -104,19 +113,22 @@ def best_minimum(program: Program, box: Box, task: Task, stock: Stock | None = N
 @compiled("stock")
 def _best_minimum(program: Program, box: Box, task: Task, stock: Stock | None) -> Best:
     program, box, task = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, task))
-    weights, first, restarts, needed, skip, effort = task
+    weights, first, restarts, needed, skip, effort, insists = task
     effort = effort._replace(rough=False)
     if program.convex:
         return only(minimize(program, box, weights, first, stock, needed, effort))
+
+    def is_due(carry: tuple[Array, Best]) -> Array:
+        index, best = carry
+        return needed & ((index < restarts) | (insists & best.is_thin & (index < MOST_RESTARTS)))
 
     def attempt(carry: tuple[Array, Best]) -> tuple[Array, Best]:
         index, best = carry
         start = select(index < 0, first, spread_start(program, box, skip + index))
         own = effort._replace(may_give_up=effort.may_give_up | (index >= 0))
-        new = minimize(program, box, weights, start, stock, needed & (index < restarts), own)
+        new = minimize(program, box, weights, start, stock, is_due(carry), own)
         best = merge(box, weights, best, new)
         return index + 1, best._replace(minimum=select(index < 0, new, best.minimum))
 
-    start = (jnp.int32(-1), only(blank(program, first)))
     needed &= varies_like((program, task))
-    return loop(lambda carry: needed & (carry[0] < restarts), attempt, start, needed)[1]
+    return loop(is_due, attempt, (jnp.int32(-1), only(blank(program, first))), needed)[1]

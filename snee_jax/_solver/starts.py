@@ -9,6 +9,7 @@ from .point import Box, Point, cold_start
 
 SMALL = 64  # variables: up to here a problem gets restarts by default
 _RESTARTS = 24
+MOST_RESTARTS = 128  # by default; enough to confirm the least of seven minima (see `tally`)
 _WIDEST = 1e4  # times the typical size: wider bounds only stand for "none"
 _SPREAD = 2  # times the typical size, to each side of `x0` where there are no bounds
 _GOLDEN = 0.618  # multiples of the golden ratio spread most evenly, modulo 1

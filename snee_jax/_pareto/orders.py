@@ -1,0 +1,105 @@
+"""Orders of priority among the objectives, as weights that fall from one to the next.
+
+The minimisers of an objective form a *face* of the feasible set. A small weight on another, its
+*trace*, picks the part of that face where the other is least. For linear and piecewise-linear
+problems that is exact once the trace is small enough (Mangasarian and Meyer 1979), and otherwise
+the error is in proportion to the trace. So the trace falls in rungs until the solution is on the
+face, and the next objective in the order begins on the rung below.
+
+The orders form a tree, which is searched depth first. A branch ends where its face is one point.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.precision import precision
+from .._numerics.vectors import largest
+from .._runtime.control import select
+from .._runtime.trees import put, repeat, take
+from .._solver import Minimum
+from .ties import RUNGS
+
+DEEPEST_RUNG = 5  # the solver cannot tell a fainter trace from round-off
+
+
+class Face(NamedTuple):
+    weights: Array  # whose minimisers it consists of
+    rung: Array  # of the faintest trace in those
+    minimum: Minimum  # a point of it
+    is_exact: Array  # that point lies on the face before, so its trace has done no harm
+    untried: Array  # the objectives that are yet to come next
+    is_wide: Array  # one of those has led to another point
+
+
+class Order(NamedTuple):
+    """The beginning of an order: a face for the first objective, for the first two, and so on."""
+
+    faces: Face
+    depth: Array  # of the face that is being sought
+    following: Array  # the objectives that it adds: one, or all that are left
+
+    @classmethod
+    def starting(cls, weights: Array, minimum: Minimum) -> "Order":
+        """From one objective's minimum. All the others come next together, and then each alone."""
+        q, others = weights.size, weights == 0
+        face = Face(weights, jnp.int32(0), minimum, jnp.array(True), others, jnp.array(False))
+        return cls(repeat(face, min(q, DEEPEST_RUNG + 1)), jnp.int32(1), others)
+
+    @property
+    def face(self) -> Face:
+        return take(self.faces, self.depth)
+
+    @property
+    def parent(self) -> Face:
+        return take(self.faces, self.depth - 1)
+
+    @property
+    def rest(self) -> Array:
+        """The objectives that have no place in it yet."""
+        return (self.parent.weights == 0) & ~self.following
+
+    @property
+    def is_lowest(self) -> Array:
+        """Whether the trace can fall no further."""
+        return self.face.rung >= jnp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG)
+
+    def with_face(self, face: Face) -> "Order":
+        return self._replace(faces=put(self.faces, self.depth, face))
+
+    def share(self, rung: Array) -> Array:
+        dtype = self.faces.weights.dtype
+        return precision(dtype).loose ** (rung.astype(dtype) / RUNGS)
+
+    def weights(self, rung: Array, ranges: Array) -> Array:
+        trace = self.share(rung) * (self.faces.weights[0] * ranges).sum() / ranges
+        return jnp.where(self.following, trace, self.parent.weights)
+
+    def error(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
+        """About what share of its range the trace has gained by leaving the parent's face."""
+        parent = self.parent
+        rise = minimum.f - parent.minimum.f + precision(ranges.dtype).roundoff * jnp.abs(minimum.f)
+        rise = largest(jnp.where(parent.weights > 0, rise.clip(min=0) / ranges, 0))
+        known = minimum.success & parent.minimum.success
+        return jnp.where(known, rise / self.share(rung - parent.rung), jnp.inf)
+
+    def widened(self, has_moved: Array) -> "Order":
+        """Until some objective leads elsewhere, the parent's face may be a single point, and no
+        branch is entered. So those that have been passed over are then tried again."""
+        parent = self.parent
+        untried = jnp.where(has_moved & ~parent.is_wide, self.rest, parent.untried)
+        parent = parent._replace(untried=untried, is_wide=parent.is_wide | has_moved)
+        return self._replace(faces=put(self.faces, self.depth - 1, parent))
+
+    def next(self, enters: Array) -> tuple["Order", Array]:
+        """The order to try next, and whether there is one. It may enter the present face."""
+        face = self.face._replace(untried=self.rest & enters, is_wide=jnp.array(False))
+        faces, depths = self.with_face(face).faces, jnp.arange(len(self.faces.rung))
+        depth = jnp.where(faces.untried.any(1), depths, -1).max().astype(jnp.int32)
+        parent = take(faces, depth)
+        following = jnp.arange(self.following.size) == parent.untried.argmax()
+        parent = parent._replace(untried=parent.untried & ~following)
+        child = parent._replace(untried=jnp.zeros_like(following))
+        order = Order(put(faces, depth, parent), depth + 1, following).with_face(child)
+        return select(depth >= 0, order, self), depth >= 0
