@@ -39,7 +39,7 @@ from .orders import DEEPEST_RUNG, Order
 from .ties import RUNGS, Settled, settle
 
 _TIE_RESTARTS = 3  # a tie-break gets this many times fewer restarts
-_MOST_FACES = 500  # for each first objective; with six objectives there can be 325
+_MOST_FACES = 1_000  # for each first objective; enough for all the orders of six
 # The traces are shares of the ranges, which are not known yet. So the ties are broken again, up to
 # this many times in all, while the corners show some range to be this many times narrower.
 _ROUNDS, _MISJUDGED = 3, 30
@@ -72,6 +72,7 @@ class Corners(NamedTuple):
     units: Array  # the ranges, as far as they are known
     minimised: Array  # how many of the objectives have been, alone
     rounds: Array
+    is_branching: Array  # every objective has its own row, and the other orders are being followed
     left: Array  # the objectives whose ties are still to be broken
     # Of the first of those:
     faces: Array  # how many have been sought
@@ -172,6 +173,7 @@ class _Alone(_Stage):
             units=ones,
             minimised=zero,
             rounds=zero,
+            is_branching=no[0],
             left=no,
             faces=zero,
             has_corner=no[0],
@@ -287,44 +289,53 @@ class _NextOrder(_Stage):
         return Task(self.only(jnp.int32(0)), self.shared.start, needed=False).typed()
 
     def tell(self, state: Corners, _: Best) -> Corners:
-        (order, _, _, corner, _), first = state.branch, state.left.argmax()
+        first, corner = state.left.argmax(), state.branch.corner
         own = _with_own(state, first, corner)
         if state.farthest is None:
             return self._end_objective(own)
-        # The first face had all the other objectives together, and is the objective's own row.
-        is_own, tolerance = state.faces == 0, accuracy(state.units.dtype)
-        has_moved = largest((corner.minimum.f - order.parent.minimum.f) / state.units) > tolerance
-        is_tied = has_moved | order.parent.minimum.maybe_tied | state.alone.several[first]
-        order = order.widened(has_moved & ~is_own)
-        could_enter = self.goes_on(order) & order.parent.is_wide
-        enters = could_enter & (order.face.rung < DEEPEST_RUNG) & (state.faces < _MOST_FACES)
-        error = order.error(order.face.minimum, order.face.rung, state.units)
-        is_cut_short = (order.face.rung < order.parent.rung + RUNGS) & (error > tolerance)
-        is_rough = (could_enter & ~enters) | (is_cut_short & order.face.minimum.success)
+        onward, has_next = self._branch(state)
+        state = select(state.is_branching, onward, own)
+        return select(state.is_branching & has_next, state, self._end_objective(state))
 
-        # If no objective has led anywhere, the parent's face was a single point after all.
-        is_corner = ~self.goes_on(order) | ~(order.parent.is_wide | order.parent.untried.any())
-        state = select(is_own, own, _with_corner(state, first, is_corner & ~is_own))
+    def _branch(self, state: Corners) -> tuple[Corners, Array]:
+        (order, _, _, corner, _), tolerance = state.branch, accuracy(state.units.dtype)
+        face, together, goes_on = order.face, order.parent.together.minimum, self.goes_on(order)
+        error = order.error(face.minimum, face.rung, state.units)
+        gain = largest(order.following * (together.f - corner.minimum.f) / state.units)
+        order = order.judged(corner, (gain > tolerance * (1 + 2 * goes_on)) | ~together.success)
+
+        parent, first = order.parent, state.left.argmax()
+        agrees = ~parent.is_wide & ~parent.untried.any()
+        corner = select(agrees, parent.together, corner)
+        state = _with_corner(state, first, corner, agrees | (parent.is_wide & ~goes_on))
+
+        branches = goes_on & parent.is_wide
+        enters = branches & (face.rung < DEEPEST_RUNG) & (state.faces < _MOST_FACES)
+        is_cut_short = (face.rung < parent.rung + RUNGS) & (error > tolerance)
+        is_rough = (branches & ~enters) | (is_cut_short & face.minimum.success)
         order, has_next = order.next(enters)
-        state = state._replace(
-            unbroken=state.unbroken.at[first].max(is_rough),
-            faces=state.faces + 1,
-            branch=_begun(order),
-        )
-        return select(has_next & (is_tied | ~is_own), state, self._end_objective(state))
+        unbroken = state.unbroken.at[first].max(is_rough)
+        return state._replace(
+            unbroken=unbroken, faces=state.faces + 1, branch=_begun(order)
+        ), has_next
 
     def _end_objective(self, state: Corners) -> Corners:
-        left = state.left.at[state.left.argmax()].set(False)
-        minima = (state.own if state.farthest is None else state.farthest).minimum
-        f = jnp.where(minima.success[..., None], minima.f, -jnp.inf)
-        units = self.units(state, f.reshape(-1, left.size).max(0))
-        again = ~left.any() & (state.rounds + 1 < _ROUNDS)
-        again &= (state.units > _MISJUDGED * units).any()
+        left, own = state.left.at[state.left.argmax()].set(False), state.own.minimum
+        units = self.units(state, jnp.where(own.success[:, None], own.f, -jnp.inf).max(0))
+        is_over = ~left.any() & ~state.is_branching
+        again = is_over & (state.rounds + 1 < _ROUNDS) & (state.units > _MISJUDGED * units).any()
+        left = jnp.where(again, self.is_tied(state), left)
+        if state.farthest is not None:
+            alone, branches = state.alone, is_over & ~again
+            has_moved = largest((own.f - alone.minimum.f) / units, 1) > accuracy(units.dtype)
+            is_tied = own.success & (has_moved | alone.minimum.maybe_tied | alone.several)
+            left = jnp.where(branches, is_tied, left)
+            state = state._replace(is_branching=state.is_branching | branches)
         state = state._replace(
             unbroken=state.unbroken & ~again,
-            units=jnp.where(again, units, state.units),
+            units=jnp.where(is_over, units, state.units),
             rounds=state.rounds + again,
-            left=jnp.where(again, self.is_tied(state), left),
+            left=left,
         )
         return self.next_objective(state)
 
@@ -335,8 +346,8 @@ def _with_own(state: Corners, first: Array, corner: Settled) -> Corners:
     return state._replace(own=put(state.own, first, corner), farthest=farthest)
 
 
-def _with_corner(state: Corners, first: Array, is_corner: Array) -> Corners:
-    corner, rows = state.branch.corner, take(cast(Settled, state.farthest), first)
+def _with_corner(state: Corners, first: Array, corner: Settled, is_corner: Array) -> Corners:
+    rows = take(cast(Settled, state.farthest), first)
     is_corner &= corner.minimum.success
     is_worse = ~state.has_corner | (corner.minimum.f > jnp.diag(rows.minimum.f))
     rows = jax.vmap(select, (0, None, 0))(is_corner & is_worse, corner, rows)

@@ -6,7 +6,9 @@ problems that is exact once the trace is small enough (Mangasarian and Meyer 197
 the error is in proportion to the trace. So the trace falls in rungs until the solution is on the
 face, and the next objective in the order begins on the rung below.
 
-The orders form a tree, which is searched depth first. A branch ends where its face is one point.
+The orders form a tree, which is searched depth first. On each face all the remaining objectives
+come next together, and then each alone. If none does better alone, they agree on that face, and
+the branch ends there.
 """
 
 from typing import NamedTuple
@@ -19,7 +21,7 @@ from .._numerics.vectors import largest
 from .._runtime.control import select
 from .._runtime.trees import put, repeat, take
 from .._solver import Minimum
-from .ties import RUNGS
+from .ties import RUNGS, Settled
 
 DEEPEST_RUNG = 5  # the solver cannot tell a fainter trace from round-off
 
@@ -29,8 +31,9 @@ class Face(NamedTuple):
     rung: Array  # of the faintest trace in those
     minimum: Minimum  # a point of it
     is_exact: Array  # that point lies on the face before, so its trace has done no harm
-    untried: Array  # the objectives that are yet to come next
-    is_wide: Array  # one of those has led to another point
+    together: Settled  # its point that is best in the sum of the remaining objectives
+    untried: Array  # the objectives that are yet to come next alone
+    is_wide: Array  # one of those has done better alone
 
 
 class Order(NamedTuple):
@@ -42,10 +45,10 @@ class Order(NamedTuple):
 
     @classmethod
     def starting(cls, weights: Array, minimum: Minimum) -> "Order":
-        """From one objective's minimum. All the others come next together, and then each alone."""
-        q, others = weights.size, weights == 0
-        face = Face(weights, jnp.int32(0), minimum, jnp.array(True), others, jnp.array(False))
-        return cls(repeat(face, min(q, DEEPEST_RUNG + 1)), jnp.int32(1), others)
+        """From one objective's minimum."""
+        no, others, point = jnp.array(False), weights == 0, Settled(minimum, weights, minimum.point)
+        face = Face(weights, jnp.int32(0), minimum, ~no, point, jnp.zeros_like(others), no)
+        return cls(repeat(face, min(weights.size, DEEPEST_RUNG + 1)), jnp.int32(1), others)
 
     @property
     def face(self) -> Face:
@@ -84,22 +87,29 @@ class Order(NamedTuple):
         known = minimum.success & parent.minimum.success
         return jnp.where(known, rise / self.share(rung - parent.rung), jnp.inf)
 
-    def widened(self, has_moved: Array) -> "Order":
-        """Until some objective leads elsewhere, the parent's face may be a single point, and no
-        branch is entered. So those that have been passed over are then tried again."""
-        parent = self.parent
-        untried = jnp.where(has_moved & ~parent.is_wide, self.rest, parent.untried)
-        parent = parent._replace(untried=untried, is_wide=parent.is_wide | has_moved)
+    def judged(self, corner: Settled, has_gained: Array) -> "Order":
+        """With what the face at hand has shown of its parent. No branch is entered until that is
+        known to be wide, so the objectives that were passed over are then tried again."""
+        parent, is_together = self.parent, ~self.rest.any()
+        has_gained &= ~is_together
+        untried = jnp.where(has_gained & ~parent.is_wide, self.rest, parent.untried)
+        parent = parent._replace(
+            together=select(is_together, corner, parent.together),
+            untried=jnp.where(is_together, self.following & (self.following.sum() > 1), untried),
+            is_wide=parent.is_wide | has_gained,
+        )
         return self._replace(faces=put(self.faces, self.depth - 1, parent))
 
     def next(self, enters: Array) -> tuple["Order", Array]:
-        """The order to try next, and whether there is one. It may enter the present face."""
-        face = self.face._replace(untried=self.rest & enters, is_wide=jnp.array(False))
-        faces, depths = self.with_face(face).faces, jnp.arange(len(self.faces.rung))
-        depth = jnp.where(faces.untried.any(1), depths, -1).max().astype(jnp.int32)
-        parent = take(faces, depth)
-        following = jnp.arange(self.following.size) == parent.untried.argmax()
-        parent = parent._replace(untried=parent.untried & ~following)
-        child = parent._replace(untried=jnp.zeros_like(following))
-        order = Order(put(faces, depth, parent), depth + 1, following).with_face(child)
-        return select(depth >= 0, order, self), depth >= 0
+        """The order to try next, and whether there is one. It may enter the face at hand."""
+        depths = jnp.arange(len(self.faces.rung), dtype=jnp.int32)
+        depth = jnp.where(self.faces.untried.any(1), depths, -1).max()
+        depth = jnp.where(enters, self.depth, depth)
+        parent = take(self.faces, depth)
+        alone = jnp.arange(self.following.size) == parent.untried.argmax()
+        parent = parent._replace(untried=parent.untried & ~alone)
+        child = parent._replace(untried=jnp.zeros_like(alone), is_wide=jnp.array(False))
+        order = Order(
+            put(self.faces, depth, parent), depth + 1, jnp.where(enters, self.rest, alone)
+        )
+        return select(depth >= 0, order.with_face(child), self), depth >= 0
