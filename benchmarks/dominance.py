@@ -85,25 +85,31 @@ def families():
         yield f"indefinite_{q}_{n}", quadratics(q, n)
 
 
+def with_warnings(call, problem):
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always", snee.SneeWarning)
+        return call(problem), " ".join(str(warning.message) for warning in given)
+
+
 def tally(problem, reference):
     try:
-        problem = snee.normalize(problem)
+        problem, said = with_warnings(snee.normalize, problem)
     except ValueError:
         return ["refused"]
-    counts = []
+    counts = ["ranges warned"] * bool(said)
     for call in (snee.find_knee, functools.partial(snee.pareto_front, divisions=8)):
-        with warnings.catch_warnings(record=True) as given:
-            warnings.simplefilter("always", snee.SneeWarning)
-            result = call(problem)
-        beaten = is_beaten(result, problem.scale, reference)
-        counts += ["answers", *["failed"] * (not np.all(result.success)), *["warned"] * bool(given)]
-        counts += ["beaten, warned" if given else "beaten, silent"] * beaten
+        result, said = with_warnings(call, problem)
+        beaten, of_starts = is_beaten(result, problem.scale, reference), "Starts in x" in said
+        counts += ["answers", *["failed"] * (not np.all(result.success))]
+        counts += ["warned"] * bool(said) + ["of starts"] * of_starts
+        counts += ["beaten, warned" if said else "beaten, silent"] * beaten
     return counts
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    columns = ("refused", "answers", "failed", "warned", "beaten, warned", "beaten, silent")
+    columns = ("refused", "ranges warned", "answers", "failed", "warned", "of starts")
+    columns += ("beaten, warned", "beaten, silent")
     table("Problem", *columns)
     total = collections.Counter()
     for name, cases in families():

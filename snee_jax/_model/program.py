@@ -19,7 +19,7 @@ from . import paths
 from .convexity.kind import proves_convex
 from .graph.modes import both_ways
 from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
-from .kinks.roughness import has_relu_layer
+from .kinks.roughness import has_relu_layer, may_have_poles
 from .kinks.untouched import untouched
 from .sparsity.colouring import Sparsity
 from .traced import ARGUMENTS, Kind, Traced
@@ -76,6 +76,7 @@ class Program:
     limited: tuple[int, ...] = static_field()  # the objectives that have limits
     bounded: bool = static_field()
     has_relu: bool = static_field()
+    may_have_poles: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
     differentiated: bool = static_field(default=False)  # see `_pareto.implicit.shielded`
 
@@ -281,6 +282,7 @@ def flatten(problem: Traced) -> Program:
         equalities=graphs[2].size,
         bounded=bool(jax.tree.leaves(problem.bounds)),
         has_relu=has_relu_layer(graphs[0], problem.variables),
+        may_have_poles=may_have_poles(graphs[0], problem.variables),
         noisy=problem.noisy,
     )
 

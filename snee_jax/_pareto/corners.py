@@ -23,6 +23,7 @@ from .._solver import (
     SMALL,
     Best,
     Box,
+    Effort,
     Minimum,
     Point,
     Stock,
@@ -98,6 +99,9 @@ class _Stage(Stage[_Shared, Corners]):
     def restarts(self) -> Array:
         return restart_count(self.shared.program, self.shared.restarts)
 
+    def warm(self, weights: Array, start: Point) -> Task:
+        return Task(weights, start, effort=Effort(is_global=self.restarts > 0)).typed()
+
     def only(self, objective: Array) -> Array:
         return (jnp.arange(self.shared.program.q) == objective).astype(self.shared.program.dtype)
 
@@ -129,7 +133,7 @@ class _Stage(Stage[_Shared, Corners]):
         minima = state.alone.minimum
         ranges = worst - jnp.diag(minima.f)
         sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
-        return jnp.where(minima.success & (ranges > state.noise), ranges, sizes)
+        return jnp.where(minima.success & (ranges > state.noise + minima.error), ranges, sizes)
 
     def next_objective(self, state: Corners) -> Corners:
         first = state.left.argmax()
@@ -209,7 +213,7 @@ class _LowerTrace(_Stage):
         order = state.branch.order
         is_warm = order.face.minimum.success & (order.face.rung > order.parent.rung)
         start = select(is_warm, order.face.minimum.point, self.seed(state))
-        return Task(order.weights(order.face.rung + 1, state.units), start).typed()
+        return self.warm(order.weights(order.face.rung + 1, state.units), start)
 
     def tell(self, state: Corners, best: Best) -> Corners:
         state = self.with_minimum(state, best.minimum, state.branch.order.face.rung + 1)
@@ -264,7 +268,7 @@ class _DropTrace(_Stage):
     def ask(self, state: Corners) -> Task:
         minimum, faces = state.branch.corner.minimum, state.branch.order.faces
         start = select(minimum.success, minimum.point, self.seed(state))
-        return Task(faces.weights[self.harmful(state) - 1], start).typed()
+        return self.warm(faces.weights[self.harmful(state) - 1], start)
 
     def tell(self, state: Corners, best: Best) -> Corners:
         (order, _, _, old, _), depth = state.branch, self.harmful(state)
@@ -322,6 +326,9 @@ class _NextOrder(_Stage):
     def _end_objective(self, state: Corners) -> Corners:
         left, own = state.left.at[state.left.argmax()].set(False), state.own.minimum
         units = self.units(state, jnp.where(own.success[:, None], own.f, -jnp.inf).max(0))
+        # The objectives' own rows may agree in one whose range only the other corners show.
+        is_shown = jnp.ptp(own.f, axis=0) > precision(units.dtype).loose * state.units
+        units = jnp.where(is_shown, units, state.units)
         is_over = ~left.any() & ~state.is_branching
         again = is_over & (state.rounds + 1 < _ROUNDS) & (state.units > _MISJUDGED * units).any()
         left = jnp.where(again, self.is_tied(state), left)

@@ -22,6 +22,8 @@ from . import probe
 from .minimum import EXACT, Effort, Minimum, blank, once_feasible
 from .peaks import with_leaders
 from .point import Box, Point, cold_start
+from .poles import is_beyond_pole
+from .starts import SMALL
 from .stock import Stock
 
 _MAX_ROUNDS = 12
@@ -90,6 +92,14 @@ def minimize(
         value = dot(weights, program.objectives(program.snap(result.point.x, result.point.side)))
         minus_infinity = value < -(float(jnp.finfo(value.dtype).max) ** _OVERFLOW_POWER)
         status = jnp.where(minus_infinity, Status.UNBOUNDED, result.status)
+    if program.may_have_poles and not program.convex and program.n <= SMALL:
+        # On a pole the value is all round-off, and so Newton's method finds nothing to improve.
+        value = dot(weights, result.f)
+        is_noise = (value < 0) & (precision(value.dtype).loose * -value < result.error)
+        is_suspect = (effort.may_give_up | effort.is_global | is_noise) & result.success
+        status = jnp.where(
+            is_beyond_pole(program, box, result, is_suspect), Status.UNBOUNDED, status
+        )
     status = once_feasible(status, box.is_feasible)
     # An infeasible problem also spoils `normalize`, and is the cause worth naming.
     overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)

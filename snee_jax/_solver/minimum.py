@@ -11,11 +11,12 @@ from .point import Point
 
 
 class Effort(NamedTuple):
-    """What a solve may leave out."""
+    """What a solve may leave out, and what it must not."""
 
     may_give_up: Array | bool = False  # early, since it is one start among many
     rough: Array | bool = False  # a matrix-free solve needs only a few digits
     tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
+    is_global: Array | bool = False  # other starts are tried too, so none may cross a pole
 
 
 EXACT = Effort()

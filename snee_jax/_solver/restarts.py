@@ -114,7 +114,7 @@ def best_minimum(program: Program, box: Box, task: Task, stock: Stock | None = N
 def _best_minimum(program: Program, box: Box, task: Task, stock: Stock | None) -> Best:
     program, box, task = jax.tree.map(lambda a: jnp.asarray(a, a.dtype), (program, box, task))
     weights, first, restarts, needed, skip, effort, insists = task
-    effort = effort._replace(rough=False)
+    effort = effort._replace(rough=False, is_global=effort.is_global | (restarts > 0))
     if program.convex:
         return only(minimize(program, box, weights, first, stock, needed, effort))
 

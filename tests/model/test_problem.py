@@ -1,11 +1,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from families import points
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
+
+FRAME = pd.DataFrame(np.eye(3))
 
 
 def near(x):
@@ -77,6 +80,15 @@ def test_maximize_and_scale_leave_f_in_the_users_terms():
         ({"args": (1.0,)}, TypeError, r"f\(x, \*args\)"),
         ({"args": ("text",)}, TypeError, "`args`"),
         ({"inequalities": lambda x: x[0] <= 1}, TypeError, "a - b"),
+        ({"inequalities": lambda x: jnp.array([x[0] - 1, x[1] <= 2])}, TypeError, "a - b"),
+        ({"equalities": lambda x: jnp.append(x[0] == 1, x[1:])}, TypeError, "a - b"),
+        ({"objectives": [near, lambda x: x[x > 0].sum()]}, TypeError, r"where\(mask, x, 0\)"),
+        ({"objectives": [near, lambda x: (FRAME @ x).sum()]}, TypeError, "to_numpy"),
+        ({"objectives": [near, lambda x: x @ FRAME @ x]}, TypeError, "to_numpy"),
+        ({"objectives": [near, lambda x: jnp.dot(FRAME, x).sum()]}, TypeError, "to_numpy"),
+        ({"objectives": [near, lambda x: (FRAME[0] * x).sum()]}, TypeError, "to_numpy"),
+        ({"objectives": [near, lambda x: (x * FRAME[0]).sum()]}, TypeError, "to_numpy"),
+        ({"inequalities": lambda x: FRAME[0] - x[0]}, TypeError, "to_numpy"),
         ({"equalities": {"type": "eq", "fun": near}}, TypeError, "`equalities`"),
         ({"x0": [0, np.nan, 0]}, ValueError, "`x0`"),
         ({"x0": []}, ValueError, "`x0` is empty"),
@@ -100,9 +112,19 @@ def test_a_wrong_definition_names_its_cause(changes, error, words):
         snee.Problem(**({"objectives": [near, far], "x0": np.zeros(3)} | changes))
 
 
-def test_two_pairs_that_may_be_scipys_warn():
-    with pytest.warns(snee.SneeWarning, match="SciPy"):
-        snee.Problem([near, far], [0, 0], bounds=[(0, 1), (0, 1)])
+@pytest.mark.parametrize(
+    "bounds", [[(0, 1), (0, 1)], ((0, 5), (1, 6)), [[0, 5], [1, 6]], np.array([[0, 5], [1, 6]])]
+)
+def test_two_pairs_that_may_be_scipys_warn(bounds):
+    with pytest.warns(snee.SneeWarning, match="SciPy.*a tuple of two arrays"):
+        snee.Problem([near, far], [0, 0], bounds=bounds)
+
+
+@pytest.mark.parametrize(
+    "bounds", [tuple(np.array([[0, 5], [1, 6]])), ((3, 0), (5, 6)), ((0, 1), (1, 6))]
+)
+def test_bounds_with_one_reading_are_silent(bounds):
+    assert_allclose(snee.Problem([near, far], [0, 0], bounds=bounds).bounds, bounds)
 
 
 @pytest.mark.parametrize(

@@ -36,8 +36,7 @@ def crash():
 def test_the_knee_of_crash_is_the_least_sum_from_any_start(crash):
     f = on_grid(crash, 13)
     for x0 in [crash.x0, *np.random.default_rng(0).uniform(1, 3, (20, 5))]:
-        with pytest.warns(snee.SneeWarning, match=r"only the best found.*`restarts`"):
-            knee = snee.find_knee(snee.normalize(crash.replace(x0=x0)))
+        knee = snee.find_knee(snee.normalize(crash.replace(x0=x0)))
         assert knee.success and knee.starts_disagree and "best found" in repr(knee)
         assert lead(knee, f, crash.scale) < 1e-9
 
@@ -108,8 +107,10 @@ def test_without_restarts_the_search_stays_with_x0():
         lambda x: [(x**2 - 1) ** 2 + x / 4, x**2 / 9], 1.0, bounds=(-9, 9), scale=[1, 1]
     )
     assert snee.find_knee(problem, restarts=0).x > 0
-    with pytest.warns(snee.SneeWarning, match="best found"):
-        assert snee.find_knee(problem).x < 0
+    assert snee.find_knee(problem).x < 0
+    with pytest.warns(snee.SneeWarning, match=r"only the best found.*`restarts`"):
+        assert snee.find_knee(problem, restarts=15).starts_disagree  # two minima need 17 starts
+    assert snee.find_knee(problem, restarts=16).starts_disagree
     with pytest.raises(ValueError, match="`restarts` must be at least 0"):
         snee.find_knee(problem, restarts=-1)
 

@@ -267,3 +267,14 @@ def test_a_plateau_where_the_gradient_underflows_is_no_minimum():
 def test_round_off_in_the_start_is_not_taken_for_a_unit():
     problem = points([[0, 1], [0, -1], [1, 0]]).replace(x0=np.float32([1e-24, 1e-8]))
     assert_allclose(snee.sensitivity(problem, [0.5, 0.5, 0]).mcf, 2**0.5, rtol=1e-4)
+
+
+def test_a_feasible_start_is_never_infeasible():
+    """The constraint jumps, so the solver stalls where it is violated."""
+    problem = snee.Problem(
+        [lambda x: ((x - 3) ** 2).sum(), lambda x: ((x - 4) ** 2).sum()],
+        [0.2, 0.3],
+        inequalities=lambda x: jnp.floor(x.sum()) - 0.5,
+    )
+    with pytest.warns(snee.SneeWarning, match="NOT_CONVERGED.*`floor`"):
+        snee.solve(problem, [1, 1])

@@ -18,6 +18,7 @@ _MANY = 1_000  # units times samples; fewer kinks are followed like any others
 _MOVES = {"add", "broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "transpose"}
 _LAYERS = {"conv_general_dilated", "dot_general"}
 _ACTIVATIONS = {"abs", "clamp", "max", "min", "select_n"}
+_INVERSES = {"custom_linear_solve", "lu", "tan", "triangular_solve", "tridiagonal_solve"}
 _ORDERINGS = {"ge", "gt", "le", "lt"}
 # These change nothing where they are defined, or change only with a comparison.
 _HARMLESS = SMOOTH | {"eq", "is_finite", "ne", "select_n"}
@@ -55,6 +56,21 @@ def has_kinks_after_layer(graph: Graph, variables: int) -> bool:
         return True
     layers = (step.results[0] for step in graph.steps if _is_layer(graph, step, flow.moving))
     return not graph.dependents(layers).isdisjoint(sites(graph, variables))
+
+
+@per_graph
+def may_have_poles(graph: Graph, variables: int) -> bool:
+    """Whether it divides by something that moves with the variables, in any way."""
+    flow = flow_of(graph, variables)
+
+    def divides(step: Step) -> bool:
+        inside = (body.operations for body in step.bodies)
+        if step.name in _INVERSES or any(names & {"div", *_INVERSES} for names in inside):
+            return True
+        by_divisor = step.name == "div" and step.operands[1] in flow.moving
+        return by_divisor or (flow.exponent(step) or 0) < 0
+
+    return any(divides(step) for step in graph.steps if not flow.moving.isdisjoint(step.operands))
 
 
 def _is_layer(graph: Graph, step: Step, moving: set[int]) -> bool:
