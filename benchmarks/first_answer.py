@@ -1,12 +1,13 @@
 """The wait for a first answer: whole processes, over one that imports JAX and jits `x + 1`.
 
-    python benchmarks/first_answer.py [--scenarios port1.txt] [--runs 3]
+    python benchmarks/first_answer.py [--scenarios port1.txt] [--runs 3] [--only PATTERN]
 
 It needs no peer, so it also runs on the newest JAX.
 """
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -19,7 +20,7 @@ BARE = ["-c", "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"]
 COMMAND = ["-m", "snee_jax", "knee", "VFM1constr", "--normalize"]
 
 
-def processes(options, runs=3):
+def processes(options, runs=3, only=""):
     cases = {
         label: [first_models.__file__, label, options.scenarios or ""]
         for label in first_models.CASES
@@ -27,6 +28,7 @@ def processes(options, runs=3):
     }
     cases["`snee-jax knee VFM1constr --normalize --no-cache`"] = [*COMMAND, "--no-cache"]
     cases["The command again, with its cache"] = COMMAND
+    cases = {label: case for label, case in cases.items() if re.search(only, label)}
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"XDG_CACHE_HOME": cache, "MPLBACKEND": "agg"}
         environment.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -51,4 +53,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", help="OR-Library's port1.txt")
     parser.add_argument("--runs", type=int, default=3)
-    processes(given := parser.parse_args(), given.runs)
+    parser.add_argument("--only", default="", help="a regular expression for the rows to run")
+    processes(given := parser.parse_args(), given.runs, given.only)

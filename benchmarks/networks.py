@@ -45,9 +45,9 @@ def networks(_):
         "Network",
         "`solve`",
         "`trust-ncg`",
-        "Their sum over ours",
+        "Their minimum over ours",
         "Knee",
-        "In `trust-ncg` solves",
+        "Its time, in `trust-ncg` solves",
         "Compile",
     )
     for hidden, dtype in ((16, "float64"), (16, "float32"), (32, "float32")):

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ._api.find_knee import find_knee
 from ._api.pareto_front import pareto_front
@@ -235,7 +235,18 @@ def _draw_space(ax: Any, scene: _Scene, part: str, labels: list[str], title: str
     ax.locator_params(nbins=5)
     if ax.name == "3d":
         ax.view_init(elev=22, azim=35)
-        ax.set_box_aspect(None, zoom=0.88)
+        ax.set_box_aspect(None, zoom=0.8)
+        for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
+            _make_room(axis)
+
+
+def _make_room(axis: Any) -> None:
+    """Along a slanted axis, long tick labels would run into each other and into its title."""
+    axis.set_major_locator(MaxNLocator(3, min_n_ticks=3))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}".replace("-", "−")))
+    longest = max(map(len, axis.get_major_formatter().format_ticks(axis.get_majorticklocs())))
+    axis.set_tick_params(labelsize="small", pad=longest - 3 * (axis.axis_name != "z"))
+    axis.labelpad = 2.5 * longest - 3
 
 
 def _draw_parallel(ax: Any, rows: dict[str, np.ndarray], labels: list[str], rescale: bool) -> None:

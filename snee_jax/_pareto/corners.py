@@ -37,13 +37,14 @@ from .._solver import (
 )
 from .dominance import lowest
 from .orders import DEEPEST_RUNG, Order
-from .ties import RUNGS, Settled, settle
+from .ties import Settled, settle
 
 _TIE_RESTARTS = 3  # a tie-break gets this many times fewer restarts
 _MOST_FACES = 1_000  # for each first objective; enough for all the orders of six
 # The traces are shares of the ranges, which are not known yet. So the ties are broken again, up to
 # this many times in all, while the corners show some range to be this many times narrower.
-_ROUNDS, _MISJUDGED = 3, 30
+_ROUNDS, _MISJUDGED = 4, 30
+_UNSHOWN = 1e-5  # of a range: the objectives' own rows may agree in what only other corners vary
 
 
 class _Shared(NamedTuple):
@@ -108,7 +109,7 @@ class _Stage(Stage[_Shared, Corners]):
     def finest(self, state: Corners) -> Array:
         """The weights of the face at hand, with the least trace that it may have."""
         order = state.branch.order
-        return order.weights(jnp.minimum(order.parent.rung + RUNGS, DEEPEST_RUNG), state.units)
+        return order.weights(order.usual_rung, state.units)
 
     def seed(self, state: Corners) -> Point:
         """A start for that face: a point of the one before, or else the best corner so far."""
@@ -128,12 +129,11 @@ class _Stage(Stage[_Shared, Corners]):
         minimum = order.face.minimum
         return minimum.success & minimum.maybe_tied & order.rest.any()
 
-    def units(self, state: Corners, worst: Array) -> Array:
-        """The ranges up to these values, or failing that a positive size for each objective."""
+    def units(self, state: Corners, worst: Array, otherwise: Array) -> Array:
+        """The ranges up to these values, where they are more than the solver's error."""
         minima = state.alone.minimum
         ranges = worst - jnp.diag(minima.f)
-        sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
-        return jnp.where(minima.success & (ranges > state.noise + minima.error), ranges, sizes)
+        return jnp.where(minima.success & (ranges > state.noise + minima.error), ranges, otherwise)
 
     def next_objective(self, state: Corners) -> Corners:
         first = state.left.argmax()
@@ -201,7 +201,9 @@ class _Alone(_Stage):
             noise=state.noise.at[index].set(_noise(program, box, weights, minimum)),
             minimised=index + 1,
         )
-        units = self.units(state, state.alone.worst.max(0))
+        minima = state.alone.minimum
+        sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
+        units = self.units(state, state.alone.worst.max(0), sizes)
         return self.next_objective(state._replace(units=units, left=self.is_tied(state)))
 
 
@@ -216,15 +218,18 @@ class _LowerTrace(_Stage):
         return self.warm(order.weights(order.face.rung + 1, state.units), start)
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        state = self.with_minimum(state, best.minimum, state.branch.order.face.rung + 1)
-        order = state.branch.order
-        is_low = order.face.is_exact | order.is_lowest
+        old = state.branch.order
+        lowered = self.with_minimum(state, best.minimum, old.face.rung + 1)
+        order, tolerance = lowered.branch.order, accuracy(state.units.dtype)
+        face, is_tied = order.face, order.parent.minimum.maybe_tied
+        error = order.error(face.minimum, face.rung, state.units)
+        is_far = is_tied & (tolerance < error) & (error < jnp.inf) & (face.rung < DEEPEST_RUNG)
+        is_low = face.is_exact | ((face.rung == order.usual_rung) & ~is_far)
         if self.shared.program.q > 3:  # several more objectives may need the rungs below
-            error = order.error(order.face.minimum, order.face.rung, state.units)
-            is_low |= (
-                self.goes_on(order) & (order.rest.sum() > 1) & (error <= accuracy(error.dtype))
-            )
-        return _with_branch(state, is_low=is_low)
+            is_low |= self.goes_on(order) & (order.rest.sum() > 1) & (error <= tolerance)
+        was_too_faint = (old.face.rung == old.usual_rung) & ~face.minimum.success
+        branch = select(was_too_faint, state.branch, lowered.branch)
+        return state._replace(branch=branch._replace(is_low=is_low))
 
 
 class _Explore(_Stage):
@@ -239,7 +244,7 @@ class _Explore(_Stage):
 
     def tell(self, state: Corners, best: Best) -> Corners:
         order, new = state.branch.order, best.minimum
-        old, rung = order.face.minimum, jnp.minimum(order.parent.rung + RUNGS, DEEPEST_RUNG)
+        old, rung = order.face.minimum, order.usual_rung
         better = replaces(self.shared.box, self.finest(state), new, old)
         # A point that is on the face needs no fainter trace than the one that it replaces.
         is_exact = order.error(new, order.face.rung, state.units) <= precision(new.f.dtype).loose
@@ -278,7 +283,10 @@ class _DropTrace(_Stage):
         # The twin keeps the faintest trace that had a tie to break.
         has_twin = holds & old.minimum.success & (old.twin_weights != traced).any()
         new = select(has_twin, old._replace(minimum=new.minimum), new)
-        failed = parent.minimum.maybe_tied & ~(holds & old.minimum.success)
+        # Where the trace could not be taken away, the error that it made stands.
+        error = order._replace(depth=depth).error(new.minimum, order.faces.rung[depth], state.units)
+        failed = ~(holds & old.minimum.success) | (error > accuracy(error.dtype))
+        failed &= parent.minimum.maybe_tied & parent.minimum.success
         state = state._replace(unbroken=state.unbroken | (failed & (order.faces.weights[0] > 0)))
         return _with_branch(state, corner=new, traces=depth - 1)
 
@@ -304,7 +312,6 @@ class _NextOrder(_Stage):
     def _branch(self, state: Corners) -> tuple[Corners, Array]:
         (order, _, _, corner, _), tolerance = state.branch, accuracy(state.units.dtype)
         face, together, goes_on = order.face, order.parent.together.minimum, self.goes_on(order)
-        error = order.error(face.minimum, face.rung, state.units)
         gain = largest(order.following * (together.f - corner.minimum.f) / state.units)
         order = order.judged(corner, (gain > tolerance * (1 + 2 * goes_on)) | ~together.success)
 
@@ -315,8 +322,8 @@ class _NextOrder(_Stage):
 
         branches = goes_on & parent.is_wide
         enters = branches & (face.rung < DEEPEST_RUNG) & (state.faces < _MOST_FACES)
-        is_cut_short = (face.rung < parent.rung + RUNGS) & (error > tolerance)
-        is_rough = (branches & ~enters) | (is_cut_short & face.minimum.success)
+        error = order.error(face.minimum, face.rung, state.units)
+        is_rough = (branches & ~enters) | (goes_on & (error > tolerance))
         order, has_next = order.next(enters)
         unbroken = state.unbroken.at[first].max(is_rough)
         return state._replace(
@@ -325,12 +332,13 @@ class _NextOrder(_Stage):
 
     def _end_objective(self, state: Corners) -> Corners:
         left, own = state.left.at[state.left.argmax()].set(False), state.own.minimum
-        units = self.units(state, jnp.where(own.success[:, None], own.f, -jnp.inf).max(0))
-        # The objectives' own rows may agree in one whose range only the other corners show.
-        is_shown = jnp.ptp(own.f, axis=0) > precision(units.dtype).loose * state.units
-        units = jnp.where(is_shown, units, state.units)
+        worst = jnp.where(own.success[:, None], own.f, -jnp.inf).max(0)
+        units = self.units(state, worst, state.units)
+        if state.farthest is not None:
+            units = jnp.where(units > _UNSHOWN * state.units, units, state.units)
         is_over = ~left.any() & ~state.is_branching
-        again = is_over & (state.rounds + 1 < _ROUNDS) & (state.units > _MISJUDGED * units).any()
+        is_misjudged = is_over & (state.units > _MISJUDGED * units).any()
+        again = is_misjudged & (state.rounds + 1 < _ROUNDS)
         left = jnp.where(again, self.is_tied(state), left)
         if state.farthest is not None:
             alone, branches = state.alone, is_over & ~again
@@ -339,7 +347,7 @@ class _NextOrder(_Stage):
             left = jnp.where(branches, is_tied, left)
             state = state._replace(is_branching=state.is_branching | branches)
         state = state._replace(
-            unbroken=state.unbroken & ~again,
+            unbroken=(state.unbroken | (is_misjudged & state.alone.minimum.maybe_tied)) & ~again,
             units=jnp.where(is_over, units, state.units),
             rounds=state.rounds + again,
             left=left,

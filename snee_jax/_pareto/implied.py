@@ -11,11 +11,11 @@ from .._model.program import Program
 from .._numerics.linalg import dot
 from .._runtime.trees import frozen
 from .._solver import Point
-from .smooth import ActiveSet, Smooth, active_set, follow
+from .smooth import ActiveSet, Smooth, active_set, with_derivatives
 
 
 def as_weighted(program: Program, form: Form, point: Point) -> Smooth:
-    x, y = follow(active_set(form.program, form.weights, point)).unknowns
+    x, y = with_derivatives(active_set(form.program, form.weights, point)).unknowns
     added = form.program.inequalities
     implied = form.weights[: program.q] + dot(y[program.inequalities : added], form.rows)
     own, n, total = np.r_[: program.inequalities, added : y.size], program.n, implied.sum()

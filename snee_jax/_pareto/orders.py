@@ -64,9 +64,9 @@ class Order(NamedTuple):
         return (self.parent.weights == 0) & ~self.following
 
     @property
-    def is_lowest(self) -> Array:
-        """Whether the trace can fall no further."""
-        return self.face.rung >= jnp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG)
+    def usual_rung(self) -> Array:
+        """The lowest that the trace falls to, unless the solution is then still far off."""
+        return jnp.maximum(self.face.rung, jnp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG))
 
     def with_face(self, face: Face) -> "Order":
         return self._replace(faces=put(self.faces, self.depth, face))

@@ -151,7 +151,7 @@ class Smooth(NamedTuple):
         return jnp.maximum(largest(jnp.where(point.fixed, 0, gradient)), largest(violation))
 
 
-def follow(problem: ActiveSet) -> Smooth:
+def with_derivatives(problem: ActiveSet) -> Smooth:
     """Attaches derivatives to a point that was found with everything frozen. It has no J."""
     unknowns = problem.point[:2]
     if problem.program.differentiated:
@@ -160,8 +160,12 @@ def follow(problem: ActiveSet) -> Smooth:
 
 
 def differentiable(problem: ActiveSet, minimum: Minimum) -> Smooth:
-    """`follow`, with the derivatives with respect to the weights."""
-    minimum, program, unknowns = frozen(minimum), problem.program, follow(problem).unknowns
+    """`with_derivatives`, with the derivatives with respect to the weights."""
+    minimum, program, unknowns = (
+        frozen(minimum),
+        problem.program,
+        with_derivatives(problem).unknowns,
+    )
     if not program.differentiated:
         return Smooth(problem, unknowns, minimum.tangent[:2])
 

@@ -16,7 +16,7 @@ from .._runtime.control import select
 from .._runtime.trees import frozen
 from .._solver import Minimum, Point
 from .implicit import shielded
-from .smooth import ActiveSet, Smooth, active_set, follow
+from .smooth import ActiveSet, Smooth, active_set, with_derivatives
 
 # Removing the trace gains in the weighted sum a fair share of what it loses in the traced terms.
 # With less than this share, the solver has started afresh and lost the tie-break for nothing.
@@ -48,7 +48,7 @@ class Settled(NamedTuple):
             x, f = exact.reported_x(), exact.reported_f()
             if not program.differentiated:
                 return x, f
-            twin = follow(active_set(program, row.twin_weights, row.twin))
+            twin = with_derivatives(active_set(program, row.twin_weights, row.twin))
             return moving_like(x, twin.reported_x()), moving_like(f, twin.reported_f())
 
         return shielded(report, self.minimum.success, program, self)

@@ -10,7 +10,7 @@ from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import frozen
 from .._solver import Effort, Minimum, Stock, Task, best_minimum, set_out
 from .implicit import shielded
-from .smooth import Smooth, active_set, follow
+from .smooth import Smooth, active_set, with_derivatives
 
 
 def solution_at(problem: Traced, weights: Array, stock: Stock | None) -> Solution:
@@ -30,7 +30,9 @@ def _report(problem: Traced, weights: Array, minimum: Minimum) -> Solution:
     names = problem.names
 
     def report(program: Program, weights: Array, minimum: Minimum) -> Solution:
-        return to_solution(follow(active_set(program, weights, minimum.point)), minimum, names)
+        return to_solution(
+            with_derivatives(active_set(program, weights, minimum.point)), minimum, names
+        )
 
     return shielded(report, minimum.success, flatten(problem), weights, minimum)
 

@@ -153,7 +153,7 @@ def _objectives(result: Any) -> str:
 
 
 def _standing(result: Any) -> dict[str, Any]:
-    return {"best": result.best, "worst": result.worst, "regret": np.round(result.regret, 3) + 0}
+    return {"best": result.best, "worst": result.worst, "regret": np.round(result.regret, 3)}
 
 
 def _judgement(result: Any) -> list[str]:
@@ -179,7 +179,7 @@ def _table(names: Sequence[str], **columns: Any) -> str:
     labels = ["objective", *map(label, names)]
     rows = [label.ljust(max(map(len, labels))) for label in labels]
     for heading, values in columns.items():
-        cells = [heading, *(f"{value:.6g}" for value in np.asarray(values))]
+        cells = [heading, *(f"{value + 0:.6g}" for value in np.asarray(values))]
         width = max(map(len, cells)) + 3
         rows = [row + cell.rjust(width) for row, cell in zip(rows, cells, strict=True)]
     return "\n".join(rows)

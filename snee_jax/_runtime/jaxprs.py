@@ -1,4 +1,4 @@
-"""All that depends on JAX's internals or on its version. Look here first when a new JAX breaks."""
+"""How to read a jaxpr. It changes with JAX's version, so look here when a new one breaks."""
 
 import contextlib
 import inspect

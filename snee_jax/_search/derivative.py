@@ -16,7 +16,7 @@ from .._numerics.linalg import dot, least_solution
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .._pareto.implicit import implicit, shielded
-from .._pareto.smooth import ActiveSet, active_set, differentiable, follow
+from .._pareto.smooth import ActiveSet, active_set, differentiable, with_derivatives
 from .._runtime.control import select
 from .._runtime.trees import frozen
 from .._solver import Minimum, Point
@@ -45,7 +45,7 @@ class _Conditions(NamedTuple):
         if self.rival is not None:
             there, here = (
                 s.problem.piece.objectives(s.x)
-                for s in (follow(self.rival._replace(weights=weights)), smooth)
+                for s in (with_derivatives(self.rival._replace(weights=weights)), smooth)
             )
             around = with_jump(around, weights, there - here)
         identity = jnp.eye(q, dtype=weights.dtype)

@@ -20,7 +20,7 @@ disable-component-update disable-sync disable-dev-shm-usage enable-unsafe-swifts
 
 @pytest.fixture(scope="module")
 def problem():
-    return snee.normalize(points(np.eye(3), names=NAMES))
+    return snee.normalize(points(np.eye(3), names=NAMES, labels=["R&D", "-y", "z"]))
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_a_reader_sets_a_limit_clicks_a_point_and_downloads(problem, browser, tm
     find("#download").click()
     wait.until(lambda _: (tmp_path / "front.csv").exists())
     heading, *rows = csv.reader((tmp_path / "front.csv").read_text("utf-8-sig").splitlines())
-    assert heading[:4] == [f"'{NAMES[0]}", "'=1+1", NAMES[2], "x[0]"]
+    assert heading[:4] == [f"'{NAMES[0]}", "'=1+1", NAMES[2], "R&D"]
     assert find("#count").text.startswith(f"{len(rows)} of")
     assert max(float(row[0]) for row in rows) <= 0.2
 
@@ -93,3 +93,18 @@ def test_a_reader_sets_a_limit_clicks_a_point_and_downloads(problem, browser, tm
         lambda _: browser.execute_script("return document.documentElement.scrollWidth") <= 360
     )
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+def test_variables_that_differ_come_first_and_zeros_last(browser, tmp_path):
+    aims = np.array([[-1.0, 3, 0], [-1, 3, 1]])
+    problem = snee.normalize(points(aims, bounds=(0, None), labels=["zero", "R&D", "moves"]))
+    snee.explore(problem, tmp_path / "page.html", front=snee.pareto_front(problem, 4))
+    browser.get((tmp_path / "page.html").as_uri())
+
+    def texts(selector):
+        return [cell.text for cell in browser.find_elements("css selector", selector)]
+
+    assert texts("#variables th") == ["R&D", "moves", "zero"]
+    browser.find_element("css selector", "#walk").send_keys(Keys.HOME)
+    assert texts("#variables th") == ["moves", "R&D", "zero"]
+    assert texts("#holds li") == ["At the lower bound: zero."]

@@ -41,6 +41,7 @@ KINDS = {
         lambda x: jnp.log(jnp.exp(A @ x).sum()) - jnp.log(x).sum(),
         lambda x: (jnp.maximum(A @ x, 0) ** 2).sum() + (x**4).sum(),
         lambda x: jnp.maximum(abs(x) - 1, 0).sum(),
+        lambda x: jnp.mean((A @ x) ** 8) ** (1 / 8) + jnp.linalg.norm(x, 1.5),
     ],
     "UNKNOWN": [
         lambda x: x @ SADDLE @ x,
@@ -49,6 +50,7 @@ KINDS = {
         lambda x: jnp.sqrt(abs(x)).sum(),
         lambda x: ((x**2 - 1) ** 2).sum(),
         lambda x: (x**3).sum(),
+        lambda x: (x**8 + x**2).sum() ** (1 / 8),
         lambda x: (1 / x).sum(),
         lambda x: jnp.clip(x, 0, 2).sum(),
         lambda x: (x * jax.lax.stop_gradient(-x)).sum(),

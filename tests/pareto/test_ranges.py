@@ -102,7 +102,7 @@ def test_a_tie_that_is_not_broken_warns():
 
     def objectives(x):
         kink = jax.lax.cond(x[0] < 2, jnp.abs, jnp.square, x[1])
-        return [x[0] ** 2, (x[0] - 1) ** 2 + kink + (x[1] - x[0] ** 2) ** 2]
+        return [x[0] ** 2, (x[0] - 1) ** 2 * (1 + 3 * kink) + (x[1] - 1) ** 2]
 
     with pytest.warns(snee.SneeWarning, match="'f1' has many optima.*too wide or too narrow"):
         snee.normalize(snee.Problem(objectives, [0.9, 0.1]))

@@ -1,6 +1,7 @@
 """What is known of an array as a function of x. Each fact holds for all of its entries."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -37,7 +38,7 @@ class Sign(NamedTuple):
 
     nonnegative: Truth = False
     nonpositive: Truth = False
-    root_is_convex: Truth = False  # as for a sum of squares
+    root_is_convex: Truth = False  # as for a sum of squares; see `Facts.least_power`
     log_is_convex: Truth = False  # as for a sum of exponentials
 
     @classmethod
@@ -59,6 +60,7 @@ class Facts(NamedTuple):
     quadratic: Curvature = Curvature()
     rest: Curvature = Curvature()
     degree: int = AFFINE  # on each smooth piece, with a variable for each peak
+    least_power: float = math.inf  # in a sum of powers, whose root of that order is a norm
     has_peaks: bool = False
     has_kinks: bool = False
     # Whether the quadratic's coefficients rest on data that is not known yet:
@@ -90,12 +92,13 @@ class Facts(NamedTuple):
 
 def total(terms: Sequence[Facts]) -> Facts:
     """Of any sum, or any selection, of these arrays' entries."""
-    signs, quadratics, rests, degrees, *flags = zip(*terms, strict=True)
+    signs, quadratics, rests, degrees, powers, *flags = zip(*terms, strict=True)
     return Facts(
         Sign(*map(both, *signs)),
         Curvature(*map(both, *quadratics)),
         Curvature(*map(both, *rests)),
         max(degrees),
+        min(powers),
         *map(any, flags),
     )
 

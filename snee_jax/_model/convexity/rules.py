@@ -37,6 +37,7 @@ _SUMS = {
 _PRODUCTS = {"bcoo_dot_general", "conv_general_dilated", "div", "dot_general", "mul"}
 _LINEAR = _SUMS | _PRODUCTS | {"neg", "sub"}
 _EXTREMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
+_ROUNDED = 1e-6  # the error in a root such as 1 / 3
 
 
 class NoRule(Exception):
@@ -106,19 +107,23 @@ class Proof:
     def _power(self, step: Step, z: Facts, power: float) -> Facts:
         if power == 1:
             return z
-        sign = Sign(True, root_is_convex=both(power >= 2, _even(z)))
+        sign = Sign(True, root_is_convex=both(power > 1, _even(z)))
         if power == 2 and z.is_affine:
             square = Curvature(True, False)
-            return Facts(sign, square, degree=QUADRATIC, hidden_hessian=z.hidden_slope)
+            return Facts(
+                sign, square, degree=QUADRATIC, least_power=2, hidden_hessian=z.hidden_slope
+            )
         self.rests.update(step.results)
         # A fractional power is defined only where its argument is not negative.
         positive = either(z.sign.nonnegative, power % 1 != 0)
         if power < 0:
             return _higher(Sign(positive), both(positive, z.concave), False)
         if power < 1:
-            return _higher(Sign(True), both(power >= 0.5, z.sign.root_is_convex), z.concave)
+            is_norm = both(power * z.least_power > 1 - _ROUNDED, z.sign.root_is_convex)
+            return _higher(Sign(True), is_norm, z.concave)
         defined = either(positive, power % 2 == 0)
-        return _higher(Sign(*(both(defined, t) for t in sign)), both(defined, _even(z)), False)
+        result = _higher(Sign(*(both(defined, t) for t in sign)), both(defined, _even(z)), False)
+        return result._replace(least_power=power)
 
     def _extremum(self, step: Step) -> Facts:
         flip = POSITIVE if step.name.endswith("max") else NEGATIVE
