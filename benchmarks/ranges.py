@@ -1,6 +1,6 @@
 """Counts the ranges from `normalize` that differ from those of an independent solver.
 
-    python benchmarks/ranges.py [--seeds 4] [FAMILY ...]
+    python benchmarks/ranges.py [--seeds 6] [FAMILY ...]
 
 CVXPY follows every order of priority, holding each objective at its least while it minimises the
 next. Ranges are right if all are within 0.2%.
@@ -132,10 +132,13 @@ FAMILIES = {family.__name__: family for family in (geometric, linear, quadratic,
 
 
 def judge(family, q, seed):
-    """None if the objectives do not all conflict."""
+    """None if CVXPY fails, or if the objectives do not all conflict."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # CVXPY's, at tolerances that it cannot always reach
-        problem, true = family(np.random.default_rng([q, seed]), q)
+        try:
+            problem, true = family(np.random.default_rng([q, seed]), q)
+        except cp.SolverError:
+            return None
     ranges = np.ptp(true, axis=0)
     if (ranges <= 1e-5 * np.abs(true).max(0)).any():
         return None

@@ -76,4 +76,4 @@ def _explain(problem: Problem, table: Payoff) -> None:
             f"narrow. {mend}"
         )
     elif table.unconfirmed:
-        warn(f"The ranges from `normalize` may be wrong. {BEST_FOUND}")
+        warn(f"{BEST_FOUND} Until then, the ranges from `normalize` may be wrong.")

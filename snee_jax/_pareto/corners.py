@@ -44,7 +44,6 @@ _MOST_FACES = 1_000  # for each first objective; enough for all the orders of si
 # The traces are shares of the ranges, which are not known yet. So the ties are broken again, up to
 # this many times in all, while the corners show some range to be this many times narrower.
 _ROUNDS, _MISJUDGED = 4, 30
-_UNSHOWN = 1e-5  # of a range: the objectives' own rows may agree in what only other corners vary
 
 
 class _Shared(NamedTuple):
@@ -203,7 +202,9 @@ class _Alone(_Stage):
         )
         minima = state.alone.minimum
         sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
-        units = self.units(state, state.alone.worst.max(0), sizes)
+        # Restarts may leave free variables anywhere, so they count only where these rows agree.
+        widest = self.units(state, state.alone.worst.max(0), sizes)
+        units = self.units(state, _worst(minima), widest)
         return self.next_objective(state._replace(units=units, left=self.is_tied(state)))
 
 
@@ -332,10 +333,7 @@ class _NextOrder(_Stage):
 
     def _end_objective(self, state: Corners) -> Corners:
         left, own = state.left.at[state.left.argmax()].set(False), state.own.minimum
-        worst = jnp.where(own.success[:, None], own.f, -jnp.inf).max(0)
-        units = self.units(state, worst, state.units)
-        if state.farthest is not None:
-            units = jnp.where(units > _UNSHOWN * state.units, units, state.units)
+        units = self.units(state, _worst(own), state.units)
         is_over = ~left.any() & ~state.is_branching
         is_misjudged = is_over & (state.units > _MISJUDGED * units).any()
         again = is_misjudged & (state.rounds + 1 < _ROUNDS)
@@ -368,6 +366,10 @@ def _with_corner(state: Corners, first: Array, corner: Settled, is_corner: Array
     rows = jax.vmap(select, (0, None, 0))(is_corner & is_worse, corner, rows)
     farthest = put(state.farthest, first, rows)
     return state._replace(farthest=farthest, has_corner=state.has_corner | is_corner)
+
+
+def _worst(minima: Minimum) -> Array:
+    return jnp.where(minima.success[:, None], minima.f, -jnp.inf).max(0)
 
 
 def _noise(program: Program, box: Box, alone: Array, minimum: Minimum) -> Array:

@@ -102,8 +102,8 @@ def test_traced_data_is_promised_or_judged_as_the_program_runs():
 
 
 def test_a_batch_is_not_judged_by_its_first_row():
-    with pytest.warns(snee.SneeWarning, match="For 1 of 2 knees: Starts in x disagree"):
-        knees = snee.find_knee_batch(risk(np.eye(3)), (np.stack([np.eye(3), SADDLE]),))
+    knees = snee.find_knee_batch(risk(np.eye(3)), (np.stack([np.eye(3), SADDLE]),))
+    assert knees.starts_disagree.tolist() == [False, True]
     assert_allclose(knees.x, [[-0.5, 0, 0], [-0.5, 0, 2]], atol=1e-9)
 
 

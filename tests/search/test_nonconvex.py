@@ -95,7 +95,8 @@ def test_the_best_bulge_of_zdt3():
 
 def test_many_local_minima_are_told_and_more_starts_help():
     problem = nonconvex.zdt(4)
-    assert_allclose(snee.normalize(problem).scale, [1, 1], atol=1e-6)
+    with pytest.warns(snee.SneeWarning, match="ranges from `normalize` may be wrong"):
+        assert_allclose(snee.normalize(problem).scale, [1, 1], atol=1e-6)
     problem = problem.replace(x0=np.random.default_rng(0).uniform(*problem.bounds), scale=[1, 1])
     with pytest.warns(snee.SneeWarning, match="only the best found"):
         few, many = (snee.find_knee(problem, restarts=count) for count in (None, 500))
@@ -109,7 +110,7 @@ def test_without_restarts_the_search_stays_with_x0():
     assert snee.find_knee(problem, restarts=0).x > 0
     assert snee.find_knee(problem).x < 0
     with pytest.warns(snee.SneeWarning, match=r"only the best found.*`restarts`"):
-        assert snee.find_knee(problem, restarts=15).starts_disagree  # two minima need 17 starts
+        assert snee.find_knee(problem, restarts=8).starts_disagree  # two minima need 17 starts
     assert snee.find_knee(problem, restarts=16).starts_disagree
     with pytest.raises(ValueError, match="`restarts` must be at least 0"):
         snee.find_knee(problem, restarts=-1)
