@@ -41,9 +41,9 @@ from .ties import Settled, settle
 
 _TIE_RESTARTS = 3  # a tie-break gets this many times fewer restarts
 _MOST_FACES = 1_000  # for each first objective; enough for all the orders of six
-# The traces are shares of the ranges, which are not known yet. So the ties are broken again, up to
-# this many times in all, while the corners show some range to be this many times narrower.
-_ROUNDS, _MISJUDGED = 4, 30
+# The traces are shares of the ranges, which are not known yet. The objectives' own rows may narrow
+# the guess by this factor. If it is then still this many times too wide, another round begins.
+_NARROWED, _MISJUDGED, _ROUNDS = 15, 2, 4
 
 
 class _Shared(NamedTuple):
@@ -68,7 +68,7 @@ class Corners(NamedTuple):
     own: Settled  # for each: its minimiser that is best in all the others together
     farthest: Settled | None  # [i, j]: of the corners that put i first, the worst in j; for q > 2
     unbroken: Array  # for each objective: a tie among its minimisers has not been broken
-    unconfirmed: Array  # too few starts have found the least of several local minima
+    unconfirmed: Array  # in some tie-break, too few starts have found the least of several minima
     noise: Array  # the solver's error in each objective, at its own minimiser
     units: Array  # the ranges, as far as they are known
     minimised: Array  # how many of the objectives have been, alone
@@ -143,7 +143,7 @@ class _Stage(Stage[_Shared, Corners]):
     def with_minimum(self, state: Corners, minimum: Minimum, rung: Array) -> Corners:
         """With this point of the face at hand, whose trace is on that rung."""
         order, minimum = state.branch.order, minimum.without_tangent()
-        is_exact = order.error(minimum, rung, state.units) <= precision(state.units.dtype).loose
+        is_exact = order.is_on_face(minimum, rung, state.units)
         weights = order.weights(rung, state.units)
         face = order.face._replace(weights=weights, rung=rung, minimum=minimum, is_exact=is_exact)
         return _with_branch(
@@ -196,15 +196,12 @@ class _Alone(_Stage):
         minimum, weights = best.minimum.without_tangent(), self.only(index)
         state = _with_own(state, index, Settled(minimum, weights, minimum.point))._replace(
             alone=put(state.alone, index, best._replace(minimum=minimum)),
-            unconfirmed=state.unconfirmed | best.is_thin,
             noise=state.noise.at[index].set(_noise(program, box, weights, minimum)),
             minimised=index + 1,
         )
         minima = state.alone.minimum
         sizes = positive_or(largest(jnp.where(minima.success[:, None], minima.f, 0), 0), 1)
-        # Restarts may leave free variables anywhere, so they count only where these rows agree.
-        widest = self.units(state, state.alone.worst.max(0), sizes)
-        units = self.units(state, _worst(minima), widest)
+        units = self.units(state, state.alone.worst.max(0), sizes)
         return self.next_objective(state._replace(units=units, left=self.is_tied(state)))
 
 
@@ -248,7 +245,7 @@ class _Explore(_Stage):
         old, rung = order.face.minimum, order.usual_rung
         better = replaces(self.shared.box, self.finest(state), new, old)
         # A point that is on the face needs no fainter trace than the one that it replaces.
-        is_exact = order.error(new, order.face.rung, state.units) <= precision(new.f.dtype).loose
+        is_exact = order.is_on_face(new, order.face.rung, state.units)
         rung = jnp.where(
             is_exact & order.face.is_exact & self.goes_on(order), order.face.rung, rung
         )
@@ -332,25 +329,32 @@ class _NextOrder(_Stage):
         ), has_next
 
     def _end_objective(self, state: Corners) -> Corners:
-        left, own = state.left.at[state.left.argmax()].set(False), state.own.minimum
-        units = self.units(state, _worst(own), state.units)
-        is_over = ~left.any() & ~state.is_branching
-        is_misjudged = is_over & (state.units > _MISJUDGED * units).any()
-        again = is_misjudged & (state.rounds + 1 < _ROUNDS)
-        left = jnp.where(again, self.is_tied(state), left)
+        left = state.left.at[state.left.argmax()].set(False)
+        found = (state.farthest or state.own).minimum
+        worst = jnp.where(found.success[..., None], found.f, -jnp.inf).reshape(-1, left.size).max(0)
+        ranges = self.units(state, worst, state.units)
+        # The objectives' own rows may agree in one that only the other corners vary. So it takes
+        # all of the corners to show that a range is much narrower than it seemed.
+        is_own_over = ~left.any() & ~state.is_branching
+        units = jnp.where(is_own_over, jnp.maximum(ranges, state.units / _NARROWED), state.units)
         if state.farthest is not None:
-            alone, branches = state.alone, is_over & ~again
-            has_moved = largest((own.f - alone.minimum.f) / units, 1) > accuracy(units.dtype)
-            is_tied = own.success & (has_moved | alone.minimum.maybe_tied | alone.several)
-            left = jnp.where(branches, is_tied, left)
-            state = state._replace(is_branching=state.is_branching | branches)
+            left = jnp.where(is_own_over, self._may_branch(state, units), left)
+        is_misjudged = ~left.any() & (units > _MISJUDGED * ranges).any()
+        again = is_misjudged & (state.rounds + 1 < _ROUNDS)
         state = state._replace(
             unbroken=(state.unbroken | (is_misjudged & state.alone.minimum.maybe_tied)) & ~again,
-            units=jnp.where(is_over, units, state.units),
+            unconfirmed=state.unconfirmed & ~again,
+            units=jnp.where(again, ranges, units),
             rounds=state.rounds + again,
-            left=left,
+            is_branching=(state.is_branching | is_own_over) & ~again,
+            left=jnp.where(again, self.is_tied(state), left),
         )
         return self.next_objective(state)
+
+    def _may_branch(self, state: Corners, units: Array) -> Array:
+        own, alone = state.own.minimum, state.alone
+        has_moved = largest((own.f - alone.minimum.f) / units, 1) > accuracy(units.dtype)
+        return own.success & (has_moved | alone.minimum.maybe_tied | alone.several)
 
 
 def _with_own(state: Corners, first: Array, corner: Settled) -> Corners:
@@ -366,10 +370,6 @@ def _with_corner(state: Corners, first: Array, corner: Settled, is_corner: Array
     rows = jax.vmap(select, (0, None, 0))(is_corner & is_worse, corner, rows)
     farthest = put(state.farthest, first, rows)
     return state._replace(farthest=farthest, has_corner=state.has_corner | is_corner)
-
-
-def _worst(minima: Minimum) -> Array:
-    return jnp.where(minima.success[:, None], minima.f, -jnp.inf).max(0)
 
 
 def _noise(program: Program, box: Box, alone: Array, minimum: Minimum) -> Array:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .._runtime.control import select
@@ -86,6 +87,15 @@ class Order(NamedTuple):
         rise = largest(jnp.where(parent.weights > 0, rise.clip(min=0) / ranges, 0))
         known = minimum.success & parent.minimum.success
         return jnp.where(known, rise / self.share(rung - parent.rung), jnp.inf)
+
+    def is_on_face(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
+        """Whether the trace has cost the parent's objectives no more than the solver's error.
+        The cost of the faintest is too small to tell."""
+        parent = self.parent
+        rise = dot(parent.weights, minimum.f - parent.minimum.f)
+        is_near = self.error(minimum, rung, ranges) <= precision(ranges.dtype).loose
+        is_telling = rung < parent.rung + RUNGS
+        return is_near & is_telling & (rise <= minimum.error + parent.minimum.error)
 
     def judged(self, corner: Settled, has_gained: Array) -> "Order":
         """With what the face at hand has shown of its parent. No branch is entered until that is

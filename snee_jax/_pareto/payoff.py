@@ -74,7 +74,7 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
         status=once_feasible(minima.status),
         has_range=frozen(ranges) > corners.noise,
         unbroken_tie=corners.unbroken | is_dominated,
-        unconfirmed=corners.unconfirmed,
+        unconfirmed=corners.unconfirmed | jax.vmap(lambda best: best.is_thin)(alone).any(),
         is_lone=(alone.disagree & jax.vmap(lambda best: best.tally.is_lone)(alone)).any(),
     )
     return jnp.where(minima.success.all() & table.has_range, ranges, jnp.nan), table
