@@ -147,7 +147,7 @@ class _Stage(Stage[_Shared, Corners]):
         weights = order.weights(rung, state.units)
         face = order.face._replace(weights=weights, rung=rung, minimum=minimum, is_exact=is_exact)
         return _with_branch(
-            state, order=order.with_face(face), corner=Settled(minimum, weights, minimum.point)
+            state, order=order._replace(face=face), corner=Settled(minimum, weights, minimum.point)
         )
 
 
@@ -261,32 +261,30 @@ class _DropTrace(_Stage):
 
     def harmful(self, state: Corners) -> Array:
         """The depth of the last such trace, or zero."""
-        faces = state.branch.order.faces
-        depths = jnp.arange(len(faces.rung), dtype=jnp.int32)
-        return jnp.where(~faces.is_exact & (depths <= state.branch.traces), depths, 0).max()
+        return state.branch.order.last_inexact(state.branch.traces)
 
     def is_pending(self, state: Corners) -> Array:
         return state.left.any() & ~self.goes_on(state.branch.order) & (self.harmful(state) > 0)
 
     def ask(self, state: Corners) -> Task:
-        minimum, faces = state.branch.corner.minimum, state.branch.order.faces
+        minimum, earlier = state.branch.corner.minimum, state.branch.order.earlier
         start = select(minimum.success, minimum.point, self.seed(state))
-        return self.warm(faces.weights[self.harmful(state) - 1], start)
+        return self.warm(earlier.weights[self.harmful(state) - 1], start)
 
     def tell(self, state: Corners, best: Best) -> Corners:
-        (order, _, _, old, _), depth = state.branch, self.harmful(state)
-        parent, traced = take(order.faces, depth - 1), order.faces.weights[depth]
+        order, old = state.branch.order.down_to(self.harmful(state)), state.branch.corner
+        parent, traced = order.parent, order.face.weights
         exact = best.minimum.without_tangent()
         new, holds = settle(parent.weights, traced, state.units, parent.minimum, old.minimum, exact)
         # The twin keeps the faintest trace that had a tie to break.
         has_twin = holds & old.minimum.success & (old.twin_weights != traced).any()
         new = select(has_twin, old._replace(minimum=new.minimum), new)
         # Where the trace could not be taken away, the error that it made stands.
-        error = order._replace(depth=depth).error(new.minimum, order.faces.rung[depth], state.units)
+        error = order.error(new.minimum, order.face.rung, state.units)
         failed = ~(holds & old.minimum.success) | (error > accuracy(error.dtype))
         failed &= parent.minimum.maybe_tied & parent.minimum.success
-        state = state._replace(unbroken=state.unbroken | (failed & (order.faces.weights[0] > 0)))
-        return _with_branch(state, corner=new, traces=depth - 1)
+        state = state._replace(unbroken=state.unbroken | (failed & (order.first > 0)))
+        return _with_branch(state, corner=new, traces=order.depth - 1)
 
 
 class _NextOrder(_Stage):

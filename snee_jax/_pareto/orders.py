@@ -40,8 +40,10 @@ class Face(NamedTuple):
 class Order(NamedTuple):
     """The beginning of an order: a face for the first objective, for the first two, and so on."""
 
-    faces: Face
-    depth: Array  # of the face that is being sought
+    earlier: Face  # a row for each, down to the parent
+    parent: Face
+    face: Face  # the one that is being sought
+    depth: Array  # its number
     following: Array  # the objectives that it adds: one, or all that are left
 
     @classmethod
@@ -49,15 +51,17 @@ class Order(NamedTuple):
         """From one objective's minimum."""
         no, others, point = jnp.array(False), weights == 0, Settled(minimum, weights, minimum.point)
         face = Face(weights, jnp.int32(0), minimum, ~no, point, jnp.zeros_like(others), no)
-        return cls(repeat(face, min(weights.size, DEEPEST_RUNG + 1)), jnp.int32(1), others)
+        earlier = repeat(face, min(weights.size - 1, DEEPEST_RUNG))
+        return cls(earlier, face, face, jnp.int32(1), others)
 
     @property
-    def face(self) -> Face:
-        return take(self.faces, self.depth)
+    def first(self) -> Array:
+        """The weights of the first face: 1 on the first objective."""
+        return self.earlier.weights[0]
 
     @property
-    def parent(self) -> Face:
-        return take(self.faces, self.depth - 1)
+    def depths(self) -> Array:
+        return jnp.arange(len(self.earlier.rung), dtype=jnp.int32)
 
     @property
     def rest(self) -> Array:
@@ -69,15 +73,23 @@ class Order(NamedTuple):
         """The lowest that the trace falls to, unless the solution is then still far off."""
         return jnp.maximum(self.face.rung, jnp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG))
 
-    def with_face(self, face: Face) -> "Order":
-        return self._replace(faces=put(self.faces, self.depth, face))
+    def down_to(self, depth: Array) -> "Order":
+        """Without its later faces."""
+        face = select(depth == self.depth, self.face, take(self.earlier, depth))
+        return self._replace(parent=take(self.earlier, depth - 1), face=face, depth=depth)
+
+    def last_inexact(self, limit: Array) -> Array:
+        """The depth of the last face, down to this limit, that its trace has moved. Or zero."""
+        earlier = jnp.where(~self.earlier.is_exact & (self.depths < self.depth), self.depths, 0)
+        depths = jnp.append(earlier, jnp.where(self.face.is_exact, 0, self.depth))
+        return jnp.where(depths <= limit, depths, 0).max()
 
     def share(self, rung: Array) -> Array:
-        dtype = self.faces.weights.dtype
+        dtype = self.face.weights.dtype
         return precision(dtype).loose ** (rung.astype(dtype) / RUNGS)
 
     def weights(self, rung: Array, ranges: Array) -> Array:
-        trace = self.share(rung) * (self.faces.weights[0] * ranges).sum() / ranges
+        trace = self.share(rung) * (self.first * ranges).sum() / ranges
         return jnp.where(self.following, trace, self.parent.weights)
 
     def error(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
@@ -108,18 +120,17 @@ class Order(NamedTuple):
             untried=jnp.where(is_together, self.following & (self.following.sum() > 1), untried),
             is_wide=parent.is_wide | has_gained,
         )
-        return self._replace(faces=put(self.faces, self.depth - 1, parent))
+        return self._replace(earlier=put(self.earlier, self.depth - 1, parent), parent=parent)
 
     def next(self, enters: Array) -> tuple["Order", Array]:
         """The order to try next, and whether there is one. It may enter the face at hand."""
-        depths = jnp.arange(len(self.faces.rung), dtype=jnp.int32)
-        depth = jnp.where(self.faces.untried.any(1), depths, -1).max()
+        earlier = select(enters, put(self.earlier, self.depth, self.face), self.earlier)
+        depth = jnp.where(earlier.untried.any(1), self.depths, -1).max()
         depth = jnp.where(enters, self.depth, depth)
-        parent = take(self.faces, depth)
+        parent = take(earlier, depth)
         alone = jnp.arange(self.following.size) == parent.untried.argmax()
         parent = parent._replace(untried=parent.untried & ~alone)
         child = parent._replace(untried=jnp.zeros_like(alone), is_wide=jnp.array(False))
-        order = Order(
-            put(self.faces, depth, parent), depth + 1, jnp.where(enters, self.rest, alone)
-        )
-        return select(depth >= 0, order.with_face(child), self), depth >= 0
+        following = jnp.where(enters, self.rest, alone)
+        order = Order(put(earlier, depth, parent), parent, child, depth + 1, following)
+        return select(depth >= 0, order, self), depth >= 0

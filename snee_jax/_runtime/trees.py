@@ -1,6 +1,7 @@
 """Helpers for pytrees of arrays, traced or not."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -52,7 +53,17 @@ def shapes(tree: PyTree) -> tuple[Any, ...]:
 
 
 def take(tree: T, index: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    if not (isinstance(index, jax.core.Tracer) and index.ndim == 0):
+        return jax.tree.map(lambda leaf: leaf[index], tree)
+    # Indexing would test for a negative index once for each leaf, and so trace much more.
+    place = functools.cache(lambda size: jax.lax.select(index < 0, index + size, index))
+
+    def row(leaf: Any) -> Any:
+        return jax.lax.dynamic_index_in_dim(
+            leaf, place(len(leaf)), keepdims=False, allow_negative_indices=False
+        )
+
+    return jax.tree.map(row, tree)
 
 
 def put(tree: T, index: Any, values: T) -> T:
