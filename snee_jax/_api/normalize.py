@@ -64,6 +64,11 @@ def _explain(problem: Problem, table: Payoff) -> None:
             f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
             f"({explain(problem, int(statuses[first]))})"
         )
+    elif not has_range.all() and table.unconfirmed:
+        raise ValueError(
+            f"Objective {names[has_range.argmin()]!r} has no range for `normalize` at the minima "
+            f"that were found, but there are many others. {mend} Or raise `restarts`."
+        )
     elif not has_range.all():
         raise ValueError(
             f"Objective {names[has_range.argmin()]!r} has no range for `normalize`: it has one "

@@ -104,5 +104,7 @@ def _choose(corners: Minimum, q: int) -> tuple[Array, Array, Array]:
     worst = jnp.where(usable[:, None], f, -jnp.inf)
     doubtful = corners.success & beaten
     if q > 2:
-        worst, doubtful = worst.at[:q].set(-jnp.inf), doubtful[q:].reshape(q, q).any(1)
+        # The own rows are no corners, but they can stand in for those that are lost.
+        doubtful = doubtful[q:].reshape(q, q).any(1)
+        worst = worst.at[:q].set(jnp.where(doubtful.any(), worst[:q], -jnp.inf))
     return jnp.where(higher, least, own), worst.argmax(0), doubtful

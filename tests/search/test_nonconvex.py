@@ -134,6 +134,14 @@ def test_ranges_are_those_of_the_corners_in_any_order_and_units(build, ranges):
         assert_allclose(snee.normalize(mixed).scale, (units * ranges)[order], rtol=1e-5)
 
 
+def test_a_dominated_corner_is_not_taken_for_agreement():
+    problem, rng = nonconvex.dtlz(1), np.random.default_rng(0)
+    for _ in range(4):
+        with pytest.warns(snee.SneeWarning, match="ranges"):
+            scale = snee.normalize(problem.replace(x0=rng.uniform(*problem.bounds))).scale
+        assert scale.min() > 0.49  # the true front spans 0.5, and each local one more
+
+
 def test_ranges_reach_the_ends_of_a_convex_tie():
     def ranges(a):
         def objectives(x):
