@@ -322,9 +322,8 @@ class _NextOrder(_Stage):
         is_rough = (branches & ~enters) | (goes_on & (error > tolerance))
         order, has_next = order.next(enters)
         unbroken = state.unbroken.at[first].max(is_rough)
-        return state._replace(
-            unbroken=unbroken, faces=state.faces + 1, branch=_begun(order)
-        ), has_next
+        state = state._replace(unbroken=unbroken, faces=state.faces + 1, branch=_begun(order))
+        return state, has_next
 
     def _end_objective(self, state: Corners) -> Corners:
         left = state.left.at[state.left.argmax()].set(False)

@@ -161,11 +161,8 @@ def with_derivatives(problem: ActiveSet) -> Smooth:
 
 def differentiable(problem: ActiveSet, minimum: Minimum) -> Smooth:
     """`with_derivatives`, with the derivatives with respect to the weights."""
-    minimum, program, unknowns = (
-        frozen(minimum),
-        problem.program,
-        with_derivatives(problem).unknowns,
-    )
+    minimum, program = frozen(minimum), problem.program
+    unknowns = with_derivatives(problem).unknowns
     if not program.differentiated:
         return Smooth(problem, unknowns, minimum.tangent[:2])
 
