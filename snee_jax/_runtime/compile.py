@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from .disk import through_cache
-from .executable import FOR_SMALL_DATA, OPTIONS, UNOPTIMIZED, Executable
+from .executable import Executable, options_for
 from .meshes import call_unsharded
 from .progress import compiling, interruptible
 from .trees import flatten_tree, is_traced
@@ -27,7 +27,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # A problem has up to twenty. A search takes 400 memory maps, of which Linux allows 65,530.
 MAX_PROGRAMS = 256
-_SMALL, _LIGHT = 2_000, 20_000  # numbers: in all the data, and in its largest array
+_FOLDED = 2_000  # numbers: XLA soon folds a constant up to this size
 
 _thread, _ZERO = threading.local(), np.float32(0)
 with jax.core.eval_context():
@@ -158,12 +158,7 @@ class _Program:
         flat.__name__ = function.__name__
         self.structure = (function.__module__, function.__name__, structure, types)
         self.nested = jax.jit(flat)
-        self.options = OPTIONS  # which only the outermost `jit` may have
-        sizes = [np.prod(shape) for shape, _ in types]
-        if sum(sizes) <= _SMALL:
-            self.options = FOR_SMALL_DATA
-        if function.light and max(sizes, default=0) <= _LIGHT:
-            self.options = UNOPTIMIZED
+        self.options = options_for(types, function.light)  # which only the outermost `jit` may have
         self.executables: dict[Any, Executable] = {}
 
     def executable(self, leaves: list[Any]) -> Executable:
@@ -207,5 +202,5 @@ def _without_collection() -> Iterator[None]:
 
 def _unfoldable(leaf: Any) -> Any:
     """Under the caller's `jit` our data is constant, and XLA would spend long on folding it."""
-    large = np.size(leaf) > _SMALL and not is_traced(leaf)
+    large = np.size(leaf) > _FOLDED and not is_traced(leaf)
     return jax.lax.optimization_barrier(leaf) if large else leaf

@@ -1,9 +1,12 @@
 """A compiled program, with settings that suit many tiny operations. It can be pickled."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
@@ -35,6 +38,16 @@ UNOPTIMIZED = FOR_SMALL_DATA | {
     "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": f"{_SMALL_DATA_PASSES},while-loop-trip-count-annotator",
 }
+_SMALL, _SHORT = 20_000, 2_000  # floats: in an array, and in a sum that needs no care for round-off
+
+
+def options_for(types: Sequence[tuple[tuple[int, ...], Any]], light: bool) -> dict[str, Any]:
+    """For a program whose arguments have these shapes and dtypes."""
+    floats = [shape for shape, dtype in types if jnp.issubdtype(dtype, jnp.inexact)]
+    if light and all(math.prod(shape) <= _SMALL for shape, _ in types):
+        return UNOPTIMIZED
+    is_short = all(length <= _SHORT for shape in floats for length in shape)
+    return FOR_SMALL_DATA if is_short and sum(map(math.prod, floats)) <= _SMALL else OPTIONS
 
 
 class Executable:

@@ -34,6 +34,7 @@ def both_ways(graph: Graph, variables: int, argument: str) -> Function:
     types = graph.constant_types
     start = len(types)
 
+    @jax.jit  # the solver evaluates it in a dozen places, and it is traced once
     def function(inputs: Sequence[Any]) -> Array:
         result = graph(inputs[:start], *inputs[start:])[0]
         return result if jnp.issubdtype(result.dtype, jnp.floating) else result.astype(float)

@@ -173,7 +173,7 @@ class Walker:
     def running_peak(self, values: Array) -> Array:
         """Each is the peak of a value and the one before."""
         top, result = self._top(largest_so_far(values), 2)
-        before = jnp.roll(result, 1, -1).at[..., 0].set(-jnp.inf)
+        before = jnp.concatenate([jnp.full_like(result[..., :1], -jnp.inf), result[..., :-1]], -1)
         self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
         return result
 
