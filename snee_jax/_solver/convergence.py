@@ -72,12 +72,15 @@ def accuracy(
     change = largest(jnp.where(fixed, 0, model.gradient_size * scaling.magnitude))
     allowed = _RESIDUAL_MARGIN * loose * (change + scaling.objective) / scaling.magnitude
     stationary = (residual <= noise + allowed).all()
+    accurate = at_roundoff | (short & stationary)
+    if not point.y.size:
+        return error, accurate
 
     # Dependent constraints admit multipliers so large that their round-off hides the objectives.
     objective_terms = largest(model.objective_size * scaling.length)
     constraint_noise = tolerance.roundoff * largest(links.transposed_times(jnp.abs(point.y)))
     fritz_john = (constraint_noise > tolerance.loose * objective_terms) & (objective_terms > 0)
-    return error, is_consistent(here, step) & ~fritz_john & (at_roundoff | (short & stationary))
+    return error, accurate & is_consistent(here, step) & ~fritz_john
 
 
 def is_consistent(here: Iterate, step: Step) -> Array:

@@ -195,9 +195,11 @@ class ActiveSetNewton(Solver):
         side = point.side if self.program.bounded else jnp.zeros_like(point.side)
         point = point._replace(active=point.active | joining, side=side)
 
-        # A fixed variable is a rounding error off its bound, which is noise to the others.
-        change = largest(jnp.where(point.fixed, model.gradient_size * scaling.newton_step, 0))
-        noise = jnp.where(self.keep_weak, tolerance.roundoff * change / scaling.magnitude, 0)
+        noise = jnp.zeros_like(x)
+        if self.program.bounded:
+            # A fixed variable is a rounding error off its bound, which is noise to the others.
+            change = largest(jnp.where(point.fixed, model.gradient_size * scaling.newton_step, 0))
+            noise = jnp.where(self.keep_weak, tolerance.roundoff * change / scaling.magnitude, 0)
         shift = _BOUND_NOISE_SHIFT * noise / scaling.magnitude
         if self.lenient is not False:
             forgiven = indefiniteness(model, point.fixed, scaling.magnitude)
