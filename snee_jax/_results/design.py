@@ -1,5 +1,6 @@
 """The variables of one result in words, and the bounds and constraints that hold them."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from .legend import entries, size
 _SHORT = 8  # variables: up to here x is printed whole
 _LARGEST = 10  # how many entries of a longer one are
 _MOST_NAMES = 6  # in a list
+_UNNAMED = re.compile(r"equalities(\[\d+\])*")
 
 
 class Active(NamedTuple):
@@ -75,15 +77,20 @@ def holds(result: Any) -> list[str]:
     def variables(rows: np.ndarray) -> list[str]:
         return legend.variables(result.x, rows)
 
-    equalities = [name for name, shape in legend.equalities if 0 not in shape]
+    inequalities = listed(
+        "Active inequalities", held.inequalities, lambda i: entries(legend.inequalities, i)
+    )
+    if inequalities and legend.inequalities == (("inequalities", ()),):
+        inequalities = ["The inequality is active."]
+    # An equality is always active, so only a name of the user's own says anything.
+    named = [
+        name for name, shape in legend.equalities if 0 not in shape and not _UNNAMED.fullmatch(name)
+    ]
     return [
         *listed("At the lower bound", held.lower, variables),
         *listed("At the upper bound", held.upper, variables),
-        *listed(
-            "Active inequalities", held.inequalities, lambda i: entries(legend.inequalities, i)
-        ),
-        *[f"Equalities: {_few(equalities[:_MOST_NAMES], len(equalities))}."]
-        * (equalities not in ([], ["equalities"])),
+        *inequalities,
+        *[f"Equalities: {_few(named[:_MOST_NAMES], len(named))}."] * bool(named),
     ]
 
 

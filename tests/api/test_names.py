@@ -47,6 +47,13 @@ def test_a_long_x_prints_by_name_with_what_holds_it(call):
     ]
 
 
+def test_constraints_without_names_print_plainly():
+    equalities = [lambda x, _: x[4] - x[5], lambda x, _: x[6] - x[7]]
+    problem = allocation(inequalities=lambda x, _: x[1] - 0.2, equalities=equalities)
+    text = repr(snee.solve(problem, [1, 1]))
+    assert "The inequality is active." in text and "qualities" not in text
+
+
 def test_new_labels_compile_nothing(compilations):
     snee.find_knee(allocation())
     compilations.clear()

@@ -205,3 +205,12 @@ def test_a_pickle_without_the_flags_opens():
     )
     del vars(front)["starts_disagree"]
     assert pickle.loads(pickle.dumps(front)).starts_disagree.tolist() == [False] * 4
+
+
+def test_a_missing_range_among_many_minima_asks_for_more_starts():
+    def rippled(x):
+        return (x**2 - 10 * jnp.cos(2 * np.pi * x)).sum() * np.array([1, 2])
+
+    problem = snee.Problem(rippled, np.full(3, 2.9), bounds=(-5, 5))
+    with pytest.raises(ValueError, match=r"no range.*many others.*raise `restarts`"):
+        snee.normalize(problem, restarts=6)
