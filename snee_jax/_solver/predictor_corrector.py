@@ -45,6 +45,11 @@ class Iterate(NamedTuple):
     duals: Array
 
 
+def start_iterate(program: Program) -> Iterate:
+    ones = jnp.ones((2, program.n + program.m), program.dtype)
+    return Iterate(0 * ones[0], ones, ones)
+
+
 class State(NamedTuple):
     running: Array
     status: Array
@@ -95,14 +100,12 @@ class PredictorCorrector(Solver):
         self.present = self.free & jnp.isfinite(sides)
         self.sides = jnp.where(self.present, sides, 0)
 
-    def start(self) -> Iterate:
-        return Iterate(jnp.zeros_like(self.offset), *[jnp.ones_like(self.sides)] * 2)
-
-    def init_state(self, _: Iterate) -> State:
+    def init_state(self, _: Iterate, resumes: Array) -> State:
+        """A run that `resumes` an earlier one does without the first, special step."""
         status, no = jnp.int32(Status.NOT_CONVERGED), jnp.array(False)
-        return State(~no, status, jnp.int32(0), no, jnp.zeros_like(self.present))
+        return State(~no, status, resumes.astype(jnp.int32), no, jnp.zeros_like(self.present))
 
-    def update(self, old: Iterate, state: State) -> OptStep:
+    def update(self, old: Iterate, state: State, _: Array) -> OptStep:
         (v, gaps, duals), n, tolerance = old, self.program.n, precision(old.v.dtype)
         present, first = self.present, state.iter_num == 0
         field = self._field(v)

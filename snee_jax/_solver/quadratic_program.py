@@ -14,21 +14,23 @@ from .minimum import Effort, Minimum, blank
 from .newton import ActiveSetNewton
 from .peaks import with_leaders
 from .point import Box, Point
-from .predictor_corrector import PredictorCorrector
+from .predictor_corrector import Iterate, PredictorCorrector, start_iterate
 from .quadratic import linearize
 
 _ROUGH_GOAL = 1e-6
 # What each attempt adds to the one before, which has failed:
 _FROM_START = 0  # Newton's method alone, which is enough after a small change of the weights
 _FROM_INTERIOR = 1  # the predictor–corrector method finds the active set
-_CLOSER = 2  # it goes on to round-off, and weakly active constraints are kept
-_CAUTIOUS = 3  # the constraints enter one at a time
+_FURTHER = 2  # it goes on to round-off, and weakly active constraints are kept
+_RESCALED = 3  # it begins again, in the units of the point that it has reached
+_CAUTIOUS = 4  # the constraints enter one at a time
 
 
 class _Attempt(NamedTuple):
     running: Array
     number: Array
     has_diverged: Array  # the next attempt only asks whether any point is feasible
+    interior: Iterate  # where the predictor–corrector method has stopped
     result: Minimum
 
 
@@ -42,14 +44,17 @@ def minimize_quadratic(
     # Newton's method soon mends a wrong guess at the bounds, but not one at the other rows.
     has_rows = program.m > program.equalities
     first_goal = tolerance.rank if has_rows else max(tolerance.rank, _ROUGH_GOAL)
+    fresh = start_iterate(program)
 
     def attempt(last: _Attempt) -> _Attempt:
         number, interior = last.number, last.running & (last.number >= _FROM_INTERIOR)
-        goal = jnp.where(number >= _CLOSER, tolerance.eps, first_goal).astype(weights.dtype)
-        reached = select((number >= _CLOSER) & ~last.has_diverged, last.result.point.x, origin)
+        goal = jnp.where(number >= _FURTHER, tolerance.eps, first_goal).astype(weights.dtype)
+        reached = select((number >= _RESCALED) & ~last.has_diverged, last.result.point.x, origin)
         sloped = model._replace(gradient=jnp.where(last.has_diverged, 0, model.gradient))
         solver = PredictorCorrector(program, box, origin, sloped, reached, goal)
-        end, state = solver.run(solver.start(), needed=interior)
+        resumes = number == _FURTHER
+        entry = select(resumes, last.interior, fresh)
+        end, state = solver.run(entry, resumes, needed=interior)
         guess = select(interior, solver.identify(end, state), start)
         diverged = last.has_diverged | box.has_diverged(guess.x, origin)
         hopeless = diverged | (state.status == Status.INFEASIBLE)
@@ -60,7 +65,7 @@ def minimize_quadratic(
         newton = ActiveSetNewton(
             program,
             box,
-            keep_weak=number >= _CLOSER,
+            keep_weak=number >= _FURTHER,
             effort=effort,
             cautious=number >= _CAUTIOUS,
             constant=model,
@@ -77,10 +82,12 @@ def minimize_quadratic(
         running = (status == Status.NOT_CONVERGED) & ~last.has_diverged
         running &= diverged | (number < _CAUTIOUS)
         result = judged.minimum(point, status.astype(jnp.int32))
-        return _Attempt(tick(program.watch, running), number + 1, diverged, result)
+        is_stuck = (number == _FROM_INTERIOR) & (diverged | (state.status != Status.SUCCESS))
+        number = jnp.where(is_stuck, _RESCALED, number + 1)
+        return _Attempt(tick(program.watch, running), number, diverged, end, result)
 
     # From x0, which says nothing of the active set, Newton's method would only guess at it.
     is_cold = (start.x == origin).all() & (program.bounded or has_rows)
     number = jnp.where(is_cold, _FROM_INTERIOR, _FROM_START).astype(jnp.int32)
-    first = _Attempt(needed, number, jnp.array(False), blank(program, start))
+    first = _Attempt(needed, number, jnp.array(False), fresh, blank(program, start))
     return loop(lambda last: last.running, attempt, first, needed).result
