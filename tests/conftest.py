@@ -19,6 +19,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update(
     "jax_disable_most_optimizations", os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1"
 )
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
 
