@@ -196,6 +196,7 @@ class Problem:
 
 _LEAVES = ("x0", "args", "bounds", "scale")
 _kinds: weakref.WeakKeyDictionary[Problem, Kind] = weakref.WeakKeyDictionary()
+_models: weakref.WeakKeyDictionary[Problem, Traced] = weakref.WeakKeyDictionary()
 
 
 def _shapes(x0: PyTree) -> list[Any]:
@@ -214,6 +215,8 @@ def with_leaves(problem: Problem, **changes: Any) -> Problem:
 def traced(problem: Problem) -> Traced:
     """The problem as compiled programs take it. Leaves that a transformation has given other
     shapes need a new trace."""
+    if problem in _models:
+        return _models[problem]
     definition = problem._definition.traced(problem.x0, problem.args)
     _, graphs, constants, _ = zip(*definition.traces, strict=True)
     leaves = (problem.x0, problem.args, problem.bounds, problem.scale)
@@ -221,7 +224,7 @@ def traced(problem: Problem) -> Traced:
     model = with_pattern(with_tails(model))
     if problem not in _kinds:
         _kinds[problem] = kind_of(model, definition.convex)
-    return model.replace(kind=_kinds[problem])
+    return _models.setdefault(problem, model.replace(kind=_kinds[problem]))
 
 
 def signs(problem: Problem) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from typing import Any
 
 import jax
@@ -62,7 +63,7 @@ class Traced:
         """The rows of the constraints and the kinks."""
         return self.graphs[1].size + self.graphs[2].size + self.layout.rows
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
         return Layout.joined([part.layout for part in self.lifted()])
 
