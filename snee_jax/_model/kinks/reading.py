@@ -32,9 +32,15 @@ class Site(NamedTuple):
         return [jnp.broadcast_to(result, kind.shape).astype(kind.dtype) for result, kind in pairs]
 
     def layout(self, graph: Graph) -> Layout:
-        walker, operands = Walker(), {slot: graph.types[slot] for slot in self.operands}
-        own_promotion(jax.eval_shape)(lambda values: self.rule(walker, values), operands)
-        return walker.layout
+        layouts = []
+
+        def walk(values: Values) -> None:
+            walker = Walker()  # it collects tracers, so it must not outlive the trace
+            self.rule(walker, values)
+            layouts.append(walker.layout)
+
+        own_promotion(jax.eval_shape)(walk, {slot: graph.types[slot] for slot in self.operands})
+        return layouts[0]
 
 
 class Reading:
