@@ -43,6 +43,12 @@ def test_eager_calls_under_the_strictest_settings():
     assert_allclose(knee.x, CENTRES.mean(0), atol=1e-8)
 
 
+def test_kinks_leak_no_tracer():
+    with jax.checking_leaks():
+        problem = snee.Problem(lambda x: jnp.array([(x[0] - 2) ** 2, abs(x[0])]), [1.0])
+        assert_allclose(snee.solve(problem, [0.1, 0.9]).x, 0, atol=1e-12)
+
+
 def test_a_gradient_under_the_strictest_settings():
     def loss(centres):
         knee = snee.find_knee(triangle(centres), starts=[1, 1, 1])
