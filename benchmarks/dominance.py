@@ -9,12 +9,11 @@ standard problem runs from the middle of its box and from four random starts.
 import collections
 import functools
 import sys
-import warnings
 
 import jax
 import nonconvex
 import numpy as np
-from measure import row, table
+from measure import row, table, with_warnings
 
 import snee_jax as snee
 
@@ -56,17 +55,21 @@ def is_beaten(result, scale, reference):
 
 
 def standard(build, *place):
-    problem, rng = build(), np.random.default_rng(0)
-    reference = grid(problem, *place)
-    yield problem, reference
+    """For each start, a function that gives the problem and the points that may beat it."""
+    problem, rng = functools.cache(build), np.random.default_rng(0)
+    reference = functools.cache(lambda: grid(problem(), *place))
+    yield lambda: (problem(), reference())
     for _ in range(STARTS):
-        yield problem.replace(x0=rng.uniform(*problem.bounds)), reference
+        x0 = rng.uniform(*problem().bounds)
+        yield lambda x0=x0: (problem().replace(x0=x0), reference())
 
 
 def quadratics(q, n):
-    for seed in range(50):
+    def build(seed):
         problem = nonconvex.indefinite(seed, q, n)
-        yield problem, grid(problem)
+        return problem, grid(problem)
+
+    return (functools.partial(build, seed) for seed in range(50))
 
 
 def families():
@@ -85,37 +88,45 @@ def families():
         yield f"indefinite_{q}_{n}", quadratics(q, n)
 
 
-def with_warnings(call, problem):
-    with warnings.catch_warnings(record=True) as given:
-        warnings.simplefilter("always", snee.SneeWarning)
-        return call(problem), " ".join(str(warning.message) for warning in given)
-
-
-def tally(problem, reference):
+def outcome(build):
+    problem, reference = build()
     try:
         problem, said = with_warnings(snee.normalize, problem)
     except ValueError:
-        return ["refused"]
-    counts = ["ranges warned"] * bool(said)
+        return {"faults": {"refused": 1}}
+    faults, results = collections.Counter({"ranges warned": bool(said)}), []
     for call in (snee.find_knee, functools.partial(snee.pareto_front, divisions=8)):
         result, said = with_warnings(call, problem)
-        beaten, of_starts = is_beaten(result, problem.scale, reference), "Starts in x" in said
-        counts += ["answers", *["failed"] * (not np.all(result.success))]
-        counts += ["warned"] * bool(said) + ["of starts"] * of_starts
-        counts += ["beaten, warned" if said else "beaten, silent"] * beaten
-    return counts
+        beaten = is_beaten(result, problem.scale, reference)
+        faults["failed"] += not np.all(result.success)
+        faults["warned"] += bool(said)
+        faults["of starts"] += "Starts in x" in said
+        faults["beaten"] += beaten
+        faults["beaten, silent"] += beaten and not said
+        results.append(result)
+    knee = results[0]
+    answer = [*problem.scale.tolist(), *knee.f.tolist()]
+    return {"faults": faults, "least": float(knee.mcf), "answer": answer}
+
+
+def cases():
+    for name, builders in families():
+        for number, build in enumerate(builders):
+            yield name, number, functools.partial(outcome, build)
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    columns = ("refused", "ranges warned", "answers", "failed", "warned", "of starts")
-    columns += ("beaten, warned", "beaten, silent")
-    table("Problem", *columns)
+    columns = ("problems", "refused", "ranges warned", "failed", "warned", "of starts")
+    columns += ("beaten", "beaten, silent")
+    table("A knee and a front of each", *columns)
     total = collections.Counter()
-    for name, cases in families():
+    for name, builders in families():
         if name in sys.argv[1:] or not sys.argv[1:]:
-            counts = collections.Counter(kind for case in cases for kind in tally(*case))
-            row(name, *(counts[column] for column in columns))
+            counts = collections.Counter()
+            for build in builders:
+                counts.update(outcome(build)["faults"], problems=1)
+            row(name, *(int(counts[column]) for column in columns))
             total += counts
     row("All", *(total[column] for column in columns))
     return int(total["beaten, silent"] > 0)

@@ -6,6 +6,7 @@ They are those of `sif2jax` 0.0.8 whose listed optimum SLSQP confirms from some 
 solved with weights (1, 0) and ‖x‖² as the second objective. Values must match to 1e-5.
 """
 
+import functools
 import importlib
 import importlib.util
 import sys
@@ -71,6 +72,17 @@ def slsqp(problem):
         **with_slope(problem.objectives[0]),
     )
     return float(result.fun), "SUCCESS" if result.success else result.message
+
+
+def outcome(name):
+    """For the record."""
+    solution = snee.solve(to_problem(load(name)), [1, 0])
+    return {"faults": {"failed": int(not solution.success)}, "least": float(solution.f[0])}
+
+
+def cases():
+    for number in NUMBERS.split():
+        yield f"HS{number}", "start", functools.partial(outcome, f"HS{number}")
 
 
 def main():

@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -52,6 +53,13 @@ def agree(ours, theirs, tolerance, what):
     error = np.abs(np.asarray(ours) - theirs).max() / np.abs(theirs).max()
     if not error <= tolerance:
         raise SystemExit(f"{what}: the answers differ by {error:.1e}, so no time is reported.")
+
+
+def with_warnings(call, *arguments):
+    """Its result, and the text of the warnings that it gave."""
+    with warnings.catch_warnings(record=True) as given:
+        warnings.simplefilter("always")
+        return call(*arguments), " ".join(str(warning.message) for warning in given)
 
 
 def table(*headings):

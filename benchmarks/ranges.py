@@ -8,6 +8,8 @@ next. Ranges are right if all are within 0.2%.
 
 import argparse
 import collections
+import functools
+import itertools
 import sys
 import warnings
 
@@ -15,7 +17,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import row, table
+from measure import row, table, with_warnings
 
 import snee_jax as snee
 
@@ -131,7 +133,7 @@ def _is_point(x, constraints):
 FAMILIES = {family.__name__: family for family in (geometric, linear, quadratic, violations)}
 
 
-def judge(family, q, seed):
+def outcome(family, q, seed):
     """None if CVXPY fails, or if the objectives do not all conflict."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # CVXPY's, at tolerances that it cannot always reach
@@ -142,14 +144,18 @@ def judge(family, q, seed):
     ranges = np.ptp(true, axis=0)
     if (ranges <= 1e-5 * np.abs(true).max(0)).any():
         return None
-    with warnings.catch_warnings(record=True) as given:
-        warnings.simplefilter("always", snee.SneeWarning)
-        try:
-            scale = snee.normalize(problem).scale
-        except ValueError:
-            return "refused"
-    is_right = np.allclose(scale, ranges, rtol=TOLERANCE, atol=0)
-    return ("right" if is_right else "wrong") + (", warned" if given else "")
+    try:
+        problem, said = with_warnings(snee.normalize, problem)
+    except ValueError:
+        return {"faults": {"refused": 1}}
+    wrong = not np.allclose(problem.scale, ranges, rtol=TOLERANCE, atol=0)
+    faults = {"wrong": wrong, "wrong, silent": wrong and not said, "warned": bool(said)}
+    return {"faults": faults, "answer": problem.scale.tolist()}
+
+
+def cases(names=FAMILIES, seeds=6):
+    for name, q, seed in itertools.product(names, range(2, 7), range(seeds)):
+        yield f"{name}_{q}", seed, functools.partial(outcome, FAMILIES[name], q, seed)
 
 
 def main():
@@ -158,14 +164,18 @@ def main():
     parser.add_argument("--seeds", type=int, default=6, help="for each number of objectives")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    columns, total = ("right", "right, warned", "wrong, warned", "refused", "wrong"), []
+    columns = ("problems", "refused", "warned", "wrong", "wrong, silent")
     table("2 to 6 objectives", *columns)
+    total = collections.Counter()
     for name in options.families or FAMILIES:
-        cases = ((q, seed) for q in range(2, 7) for seed in range(options.seeds))
-        total += (verdicts := [judge(FAMILIES[name], *case) for case in cases])
-        row(name, *map(collections.Counter(verdicts).__getitem__, columns))
-    row("All", *map(total.count, columns))
-    return int("wrong" in total)
+        counts = collections.Counter()
+        for *_, run in cases([name], options.seeds):
+            if result := run():
+                counts.update(result["faults"], problems=1)
+        row(name, *(int(counts[column]) for column in columns))
+        total += counts
+    row("All", *(total[column] for column in columns))
+    return int(total["wrong, silent"] > 0)
 
 
 if __name__ == "__main__":
