@@ -115,8 +115,44 @@ def spectrum():
     return snee.Problem(errors, start, inequalities=lambda taps: errors(taps) - 0.2)
 
 
-def knee_of(build):
-    jax.config.update("jax_enable_x64", True)
+def spring():
+    """A helical spring: its mass, its rate and its stress. It is not convex."""
+
+    def stress(x):
+        index = x["D"] / x["d"]
+        wahl = (4 * index - 1) / (4 * index - 4) + 0.615 / index
+        return wahl * 3200 * x["D"] / (np.pi * x["d"] ** 3)
+
+    return snee.Problem(
+        {
+            "mass": lambda x: 7.85e-3 * np.pi**2 / 4 * x["d"] ** 2 * x["D"] * (x["n"] + 2),
+            "rate": lambda x: 79e3 * x["d"] ** 4 / (8 * x["D"] ** 3 * x["n"]),
+            "stress": stress,
+        },
+        x0={"d": 5.0, "D": 35.0, "n": 8.0},
+        inequalities={
+            "stress": lambda x: stress(x) - 700,
+            "tight": lambda x: 4 - x["D"] / x["d"],
+            "loose": lambda x: x["D"] / x["d"] - 12,
+            "length": lambda x: (x["n"] + 2) * x["d"] - 90,
+        },
+        bounds=({"d": 2, "D": 15, "n": 3}, {"d": 8, "D": 60, "n": 20}),
+    )
+
+
+def sitting(model):
+    """What a user tries with one model: its knee, two limits, a target, the page and the plot."""
+    problem = snee.normalize(model)
+    knee = snee.find_knee(problem)
+    results = [snee.find_knee(problem, limits={0: s * float(knee.f[0])}) for s in (1.5, 0.97)]
+    results += [knee, snee.find_knees(problem)[0], snee.solve_target(problem)]
+    snee.explore(problem, knee=knee)
+    snee.plot.overview(problem, knee)
+    assert all(result.success for result in results)
+
+
+def knee_of(build, x64=True):
+    jax.config.update("jax_enable_x64", x64)
     assert snee.find_knee(snee.normalize(build())).success
 
 
@@ -131,12 +167,8 @@ def beam(more=False, cached=False):
         snee.pareto_front(problem, scalarization="epsilon")
 
 
-def three_objectives(path, shown=False):
-    problem = snee.normalize(long_only(*in_percent(path), 3))
-    assert snee.find_knee(problem).success
-    if shown:
-        snee.explore(problem)
-        snee.plot.overview(problem)
+def three_objectives(path):
+    return long_only(*in_percent(path), 3)
 
 
 def first_step(path, q, size):
@@ -158,8 +190,12 @@ CASES = {
     "The README's beam": lambda _: beam(),
     "The same, then `plot.overview`, an ε-knee and an ε-front": lambda _: beam(more=True),
     "The beam again, after `enable_cache()`": lambda _: beam(cached=True),
-    "Portfolio, 3 objectives and 31 assets, in float32": three_objectives,
-    "The portfolio, then `explore` and `plot.overview`": lambda path: three_objectives(path, True),
+    "Spring, 3 objectives and not convex, in float32": lambda _: knee_of(spring, False),
+    "A sitting with the spring": lambda _: sitting(spring()),
+    "Portfolio, 3 objectives and 31 assets, in float32": lambda path: knee_of(
+        functools.partial(three_objectives, path), False
+    ),
+    "A sitting with the portfolio": lambda path: sitting(three_objectives(path)),
     "Battery, 24 variables with kinks": lambda _: knee_of(battery),
     "Drawdown": lambda _: knee_of(drawdown),
     "Filter judged by its FFT": lambda _: knee_of(spectrum),

@@ -41,13 +41,19 @@ def dispatch(cp):
         equalities=lambda p: p.sum() - 150,
         bounds=(0, 100),
     )
+    assert ours.is_convex
     p, slopes = cp.Variable(3, nonneg=True), np.diff(fuel) / np.diff(output)
     burnt = sum(cp.max(fuel[i, :3] + cp.multiply(slopes[i], p[i] - output[:3])) for i in range(3))
     return ours, [burnt, linear @ p + square @ p**2], [cp.sum(p) == 150, p <= 100]
 
 
-def battery(cp, looped):
-    """CVXPY may charge and discharge at once, which makes it convex. At the knee it does not."""
+def battery(cp, looped=False, exact_cap=False):
+    """Losses make the level concave in the power, so a cap on the level is not convex.
+
+    The convex model caps an affine bound on the level, and CVXPY gets the same model. With the
+    exact cap CVXPY gets a relaxation, which may charge and discharge at once. At the knee it does
+    not.
+    """
     hour = np.arange(24.0)
     load = 0.5 + 0.9 * np.exp(-((hour - 7.5) ** 2) / 3) + 2 * np.exp(-((hour - 19) ** 2) / 6)
     load -= 3.2 * np.clip(np.sin((hour - 6) * np.pi / 12), 0, None) ** 2
@@ -61,17 +67,27 @@ def battery(cp, looped):
             return jax.lax.scan(lambda level, p: (level + stored(p),) * 2, 2.0, power)[1]
         return 2 + jnp.cumsum(stored(power))
 
+    def highest(power):
+        return level(power) if exact_cap else 2 + jnp.cumsum(0.95 * power)
+
     ours = snee.Problem(
         [lambda p: (jnp.where(load + p > 0, buy, sell) * (load + p)).sum(), lambda p: p @ p],
         np.zeros(24),
-        inequalities=[lambda p: -level(p), lambda p: level(p) - 8, lambda p: 2 - level(p)[-1]],
+        inequalities=[lambda p: -level(p), lambda p: highest(p) - 8, lambda p: 2 - level(p)[-1]],
         bounds=(-3, 3),
         scale=[2.7977, 28.846],
     )
-    charge, discharge = cp.Variable(24, nonneg=True), cp.Variable(24, nonneg=True)
-    p, held = charge - discharge, 2 + cp.cumsum(0.95 * charge - discharge / 0.95)
+    assert ours.is_convex != exact_cap
+    if exact_cap:
+        charge, discharge = cp.Variable(24, nonneg=True), cp.Variable(24, nonneg=True)
+        p = charge - discharge
+        held = top = 2 + cp.cumsum(0.95 * charge - discharge / 0.95)
+    else:
+        p = cp.Variable(24)
+        held = 2 + cp.cumsum(cp.minimum(0.95 * p, p / 0.95))
+        top = 2 + cp.cumsum(0.95 * p)
     bill = cp.sum(cp.maximum(cp.multiply(buy, load + p), sell * (load + p)))
-    return ours, [bill, cp.sum_squares(p)], [held >= 0, held <= 8, held[-1] >= 2, cp.abs(p) <= 3]
+    return ours, [bill, cp.sum_squares(p)], [held >= 0, top <= 8, held[-1] >= 2, cp.abs(p) <= 3]
 
 
 def radiotherapy(cp):
@@ -101,6 +117,7 @@ def spellings(_):
     _compare(cp, "Worst 12 of 240 days, by `sort`", *tail_risk(cp, "sort"))
     _compare(cp, "The same, by `maximum`", *tail_risk(cp, "maximum"))
     _compare(cp, "Dispatch, by `interp`", *dispatch(cp))
-    _compare(cp, "Battery, price times amount, scaled by hand", *battery(cp, False))
-    _compare(cp, "The same, with a `scan`", *battery(cp, True))
+    _compare(cp, "Battery, price times amount, scaled by hand", *battery(cp))
+    _compare(cp, "The same, with a `scan`", *battery(cp, looped=True))
+    _compare(cp, "The same, with a cap that is not convex", *battery(cp, exact_cap=True))
     _compare(cp, "Radiotherapy, an 8-norm, scaled by hand", *radiotherapy(cp))

@@ -10,7 +10,7 @@ from .._model.inputs import is_count, numeric, objective_index
 from .._model.problem import Problem, describe, traced
 from .._model.traced import Traced
 from .._results import Knee
-from .._runtime.compile import is_eager
+from .._runtime.arrays import is_eager
 from .._runtime.trees import as_array, is_traced
 from .._search.follow import Earlier
 from .._search.options import Options
@@ -18,18 +18,21 @@ from .._solver import Point, Stock
 
 SCALARIZATIONS = ("weighted", "epsilon")
 FRONTS = (*SCALARIZATIONS, "target")
+MOST_STARTS = 1_000_000  # in x: the tally of a multistart has a place for each
 
 
-def read_count(value: Any, argument: str, least: int = 1) -> int:
+def read_count(value: Any, argument: str, least: int = 1, most: float = np.inf) -> int:
     if not is_count(value):
         raise TypeError(f"`{argument}` must be a whole number, not {value!r}.")
     if value < least:
         raise ValueError(f"`{argument}` must be at least {least}, not {value}.")
+    if value > most:
+        raise ValueError(f"`{argument}` must be at most {most:,}, not {value:,}.")
     return int(value)
 
 
 def read_restarts(restarts: Any) -> int | None:
-    return None if restarts is None else read_count(restarts, "restarts", least=0)
+    return None if restarts is None else read_count(restarts, "restarts", 0, MOST_STARTS)
 
 
 def read_choice(value: Any, choices: Sequence[str], argument: str) -> str:
@@ -86,7 +89,9 @@ def with_limits(model: Traced, problem: Problem, limits: Any) -> Traced:
     levels = read_levels(problem, limits, "limits")
     if not levels:
         return model
-    return model.replace(limits=as_array(list(levels.values())), limited=tuple(levels))
+    none = np.inf * model.signs
+    values = [levels.get(i, none[i]) for i in range(len(none))]
+    return model.replace(limits=as_array(values, none.dtype))
 
 
 def read_solver(solver: Any) -> Stock | None:
@@ -117,8 +122,8 @@ def read_earlier(problem: Problem, knee: Knee, batched: bool) -> Earlier:
             "To start from its weights alone, pass `knee.weights`."
         )
     weights = numeric(knee.weights, "starts", describe(problem)[1])
-    flags = (knee.success, knee.at_end, knee.starts_disagree, knee._unconfirmed)
-    return Earlier(weights, knee.x, point, *flags)
+    doubt = as_array(knee._unconfirmed, np.int32)  # a flag, in a knee that an older release stored
+    return Earlier(weights, knee.x, point, knee.success, knee.at_end, knee.starts_disagree, doubt)
 
 
 def read_options(

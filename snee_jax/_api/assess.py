@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem, describe, signs
+from .._model.problem import Problem, describe, traced
 from .._pareto.payoff import Payoff, payoff
 from .._pareto.regret import regret_and_bend
 from .._results import Assessment, Knee, Solution, Status
 from .._results.types import exchange_rates
-from .._runtime.compile import is_eager, own_promotion
+from .._runtime.arrays import is_eager
+from .._runtime.compile import own_promotion
 from .._runtime.trees import is_traced
 from .cautions import warn_of_failures
 from .running import run
@@ -59,7 +60,7 @@ def user_corners(problem: Problem, table: Payoff) -> tuple[Any, Any]:
     rows = (
         xp.where(table.has_range, part, table.f.diagonal()) for part in (table.f, table.farthest)
     )
-    return tuple(part * signs(problem).astype(part.dtype) for part in rows)
+    return tuple(part * traced(problem).signs for part in rows)
 
 
 def corners(problem: Problem, restarts: int | None = None) -> tuple[Any, Any, Any]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._model.problem import Problem, traced
 from .._model.traced import Traced
-from .._results import Front, Knee, Status, warn
-from .._results.words import AT_END, BEST_FOUND, NO_FINITE_MCF
+from .._results import Doubt, Front, Knee, Status, warn
+from .._results.words import AT_END, DOUBTS, NO_FINITE_MCF
 from .._runtime.trees import is_traced
 
 _RANGE_RATIO = 100
@@ -33,11 +33,23 @@ _MENDS = {
 
 def explain(problem: Problem, code: int) -> str:
     """A status in words, with any operation of the problem's that may be to blame."""
-    message = str(Status(code))
-    if (
-        code not in (Status.NOT_CONVERGED, Status.NOT_FINITE)
-        or not (model := traced(problem)).rough
-    ):
+    has_stalled = code in (Status.NOT_CONVERGED, Status.NOT_FINITE)
+    return _with_cause(problem, str(Status(code))) if has_stalled else str(Status(code))
+
+
+def explain_doubt(problem: Problem, code: int) -> str:
+    """The same for a `Doubt`."""
+    message = DOUBTS[int(code)]
+    return _with_cause(problem, message) if code == Doubt.UNDERCUT else message
+
+
+def warn_of_doubt(problem: Problem, code: Any) -> None:
+    if not is_traced(code) and code:
+        warn(explain_doubt(problem, code))
+
+
+def _with_cause(problem: Problem, message: str) -> str:
+    if not (model := traced(problem)).rough:
         return message
     message += f" The likely cause is that the problem uses {' and '.join(model.rough)}"
     if not model.follows_kinks:
@@ -72,16 +84,20 @@ def warn_of_units(problem: Problem, ranges: Any) -> None:
 
 def warn_about_knee(problem: Problem, knee: Knee, model: Traced) -> None:
     """For one knee or a batch."""
-    what = "The search for a knee" + " within the limits, which may be too tight," * bool(
-        model.limited
-    )
+    what = "The search for a knee"
+    if model.limits is not None:
+        what += " within the limits, which may be too tight,"
     warn_of_failures(problem, knee, what)
     if is_traced(knee):
         return
     solved, at_end = np.asarray(knee.success), np.asarray(knee.at_end)
     if not solved.ndim and solved and np.isnan(np.asarray(knee.mcf)):
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
-    for flags, message in ((at_end, AT_END), (knee._unconfirmed, BEST_FOUND)):
+    doubts = np.asarray(knee._unconfirmed)
+    cautions = [
+        (doubts == code, explain_doubt(problem, code)) for code in np.unique(doubts) if code
+    ]
+    for flags, message in [(at_end, AT_END), *cautions]:
         if (flags := np.asarray(flags) & solved).any():
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
 
@@ -90,7 +106,7 @@ def warn_about_front(problem: Problem, front: Front) -> None:
     warn_of_failures(problem, front, "The solve")
     if is_traced(front):
         return
-    messages = [BEST_FOUND] * bool(np.any(front._unconfirmed))
+    messages = [explain_doubt(problem, code) for code in np.unique(front._unconfirmed) if code]
     if front.scalarization == "weighted" and np.any(front.starts_disagree):
         f = np.asarray(front.f)[np.asarray(front.success)]
         distinct = len(np.unique(np.round(f / np.where(np.ptp(f, 0), np.ptp(f, 0), 1), 4), axis=0))

@@ -2,13 +2,10 @@
 
 from typing import Any
 
-import jax
-
 from .._model.problem import Problem, labelled, traced
 from .._results import Knee
-from .._runtime.trees import is_traced, take
 from .._search.follow import Earlier
-from .._search.knee import all_knees, best_knee, distinct
+from .._search.knee import all_knees, best_knee
 from .._search.options import Options
 from .._search.scipy_methods import knee_by_scipy
 from .arguments import read_choice, read_options, with_limits
@@ -60,7 +57,7 @@ def find_knee(
     if method == "multistart":
         knee, ranges = run(best_knee, model, given, floor, options, progress=progress)
     else:
-        _check_for_scipy(method, given, options, bool(model.limited))
+        _check_for_scipy(method, given, options, model.limits is not None)
         knee, ranges = knee_by_scipy(model, method, given, floor, options)
     warn_about_knee(problem, knee, model)
     warn_of_units(problem, ranges)
@@ -89,15 +86,10 @@ def find_knees(
         problem, starts, min_weight, scalarization, solver, restarts
     )
     model = with_limits(traced(problem), problem, limits)
-    found = run(all_knees, model, given, floor, options)
-    if is_traced(found):
-        raise TypeError("`find_knees` cannot be traced, as its length varies. Use `find_knee`.")
-    knees, value, best, ranges = jax.device_get(found)
-    knees = labelled(problem, knees)
+    knees, ranges = run(all_knees, model, given, floor, options)
     warn_of_units(problem, ranges)
-    warn_about_knee(problem, take(knees, best), model)
-    rows = distinct(knees, value, best, ranges) or [best] * bool(knees.success[best])
-    return [judged(problem, jax.device_put(take(knees, row))) for row in rows]
+    warn_about_knee(problem, knees[0], model)
+    return [judged(problem, labelled(problem, knee)) for knee in knees if knee.success]
 
 
 def _check_for_scipy(method: str, given: Any, options: Options, limited: bool) -> None:

@@ -7,12 +7,12 @@ import numpy as np
 
 from .._model.problem import Problem, describe, traced, with_leaves
 from .._pareto.payoff import Payoff, levels_off, payoff
-from .._results import Status, warn
-from .._results.words import BEST_FOUND
+from .._results import Doubt, Status, warn
+from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
 from .assess import tables, user_corners
-from .cautions import explain
+from .cautions import explain, explain_doubt
 from .running import run
 
 
@@ -34,7 +34,7 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
     describe(problem)
     restarts = read_restarts(restarts)
     scale, table = run(payoff, problem, read_solver(solver), restarts)
-    scaled = with_leaves(problem, scale=scale)
+    scaled = with_leaves(problem, scale=to_device(scale))
     if not is_traced(table):
         if solver is None:
             tables[scaled] = {restarts: table}
@@ -64,7 +64,7 @@ def _explain(problem: Problem, table: Payoff) -> None:
             f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
             f"({explain(problem, int(statuses[first]))})"
         )
-    elif not has_range.all() and table.unconfirmed:
+    elif not has_range.all() and table.doubt == Doubt.THIN:
         raise ValueError(
             f"Objective {names[has_range.argmin()]!r} has no range for `normalize` at the minima "
             f"that were found, but there are many others. {mend} Or raise `restarts`."
@@ -74,11 +74,12 @@ def _explain(problem: Problem, table: Payoff) -> None:
             f"Objective {names[has_range.argmin()]!r} has no range for `normalize`: it has one "
             f"value at every objective's optimum, so it does not conflict with them. {mend}"
         )
-    elif tied.any():
+    elif tied.any() and table.doubt != Doubt.UNDERCUT:
         warn(
             f"Objective {names[tied.argmax()]!r} has many optima, and `normalize` did not find all "
             "those that are best in the other objectives, so their ranges may be too wide or too "
             f"narrow. {mend}"
         )
-    elif table.unconfirmed:
-        warn(f"{BEST_FOUND} Until then, the ranges from `normalize` may be wrong.")
+    elif table.doubt:
+        doubt = explain_doubt(problem, int(table.doubt))
+        warn(f"{doubt} Until then, the ranges from `normalize` may be wrong.")

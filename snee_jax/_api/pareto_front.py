@@ -9,15 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.problem import Problem, describe, labelled, traced
+from .._model.problem import Problem, describe, labelled
 from .._numerics import simplex
 from .._pareto import epsilon, target
 from .._pareto.front import weighted_front
+from .._pareto.hollows import front_with_hollows
 from .._pareto.ranges import observed_ranges
-from .._pareto.sweep import front_interior, joined_front
 from .._results import Front, Status
-from .._runtime.chunks import in_blocks
-from .._runtime.compile import is_eager
+from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced, take
 from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
 from .assess import known_table
@@ -62,33 +61,25 @@ def pareto_front(
     scalarization = read_choice(scalarization, FRONTS, "scalarization")
     stock = read_stock(solver, scalarization)
     divisions = _read_divisions(divisions, q, scalarization)
-    progress = progress if is_eager() else False
     restarts = read_restarts(restarts)
+    shown = sys.stderr.isatty() if progress is None else progress
     if scalarization == "weighted":
-        weights = simplex.lattice(q, divisions).astype(dtype)
-        shown = sys.stderr.isatty() if progress is None else progress
-        front = run(
-            weighted_front, problem, weights, stock, restarts, progress=shown, total=len(weights)
-        )
+        rows = simplex.lattice(q, divisions).astype(dtype)
+        front = run(weighted_front, problem, rows, stock, restarts, progress=shown, total=len(rows))
     else:
-        model, table = traced(problem), known_table(problem, restarts)
         if scalarization == "target":
-            shares = target.lattice(q, divisions)
+            rows = target.lattice(q, divisions).astype(dtype)
         else:
-            shares = epsilon.grid(q, max(divisions, 2))
-        inner = _map_rows(
-            lambda rows: front_interior(model, table, rows, scalarization, restarts),
-            shares.astype(dtype),
-            progress,
-        )
-        front = joined_front(model, table, inner, scalarization, divisions)
+            rows = epsilon.grid(q, max(divisions, 2)).astype(dtype)
+        arguments = (known_table(problem, restarts), rows, scalarization, divisions, restarts)
+        front = run(front_with_hollows, problem, *arguments, progress=shown, total=len(rows))
         if not is_traced(front) and np.any(front.success):
-            dropped = np.isin(front.status, [Status.DOMINATED, Status.INFEASIBLE])
-            front = jax.device_put(take(jax.device_get(front), ~dropped))
+            front = take(front, ~np.isin(front.status, [Status.DOMINATED, Status.INFEASIBLE]))
     warn_about_front(problem, front)
     if not is_traced(front):
-        warn_of_units(problem, observed_ranges(front.f, front.success))
-    return labelled(problem, front)
+        with jax.core.eval_context():
+            warn_of_units(problem, observed_ranges(front.f, front.success))
+    return labelled(problem, to_device(front))
 
 
 def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:
@@ -107,10 +98,3 @@ def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:
             f"the limit of {limit:,}. Use divisions={finest(limit)} or fewer."
         )
     return divisions
-
-
-def _map_rows(compute: Any, rows: np.ndarray, progress: bool | None) -> Any:
-    if progress is False:
-        return compute(rows)
-    size = max(-(-len(rows) // 50), min(len(rows), 32))
-    return jax.device_put(in_blocks(compute, rows, size, progress))

@@ -8,7 +8,7 @@ import jax
 from .._model import paths
 from .._model.problem import Problem, traced
 from .._model.traced import Traced
-from .._runtime.compile import is_eager
+from .._runtime.arrays import is_eager
 from .._runtime.progress import watching
 
 _LONG_DATA = 1_000_000  # numbers
@@ -30,7 +30,10 @@ def run(
     disable = None if progress is None else not progress
     delay, unit = 0 if progress else _DELAY, " points" if total else " steps"
     with watching(disable=disable, delay=delay, total=total, unit=unit) as token:
-        return function(model.replace(watch=token), *args)
+        # Python counts the rows of a front. Only counting steps, or a long solve, needs the token
+        # inside the solver, which is then another program.
+        is_watched = total is None or _may_be_long(model)
+        return function(model.replace(watch=token) if is_watched else model, *args)
 
 
 def _may_be_long(problem: Traced) -> bool:

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._model.inputs import numeric, objective_index
 from .._model.problem import Problem, describe, labelled
-from .._pareto.epsilon import compiled_solve_epsilon
+from .._pareto.epsilon import epsilon_solution
 from .._results import Solution
 from .._runtime.trees import is_traced
-from .arguments import read_count
-from .cautions import warn_of_failures
+from .arguments import MOST_STARTS, read_count
+from .cautions import warn_of_doubt, warn_of_failures
 from .running import run
 
 
@@ -24,7 +24,8 @@ def solve_epsilon(
         limits: q − 1 values in the user's units, for the other objectives in order. A limit is
             a ceiling on a minimised objective and a floor on a maximised one.
         objective: the name or index of the objective to optimise.
-        starts: how many starts in x to try, `x0` among them. By default 8, or 1 past 64 variables.
+        starts: how many starts in x to try, `x0` among them: one more than the `restarts` of
+            `find_knee`, and by default as many as there.
 
     Returns:
         The best solution found. Its `weights` are the implied ones, and sum to 1.
@@ -41,7 +42,8 @@ def solve_epsilon(
         raise ValueError(
             f"`limits` must be finite, not {limits}. Loosen a limit with a large value."
         )
-    count = None if starts is None else read_count(starts, "starts")
-    solution = run(compiled_solve_epsilon, problem, limits, index, count)
+    restarts = None if starts is None else read_count(starts, "starts", most=MOST_STARTS) - 1
+    solution, doubt = run(epsilon_solution, problem, limits, index, restarts)
     warn_of_failures(problem, solution, "The solve")
+    warn_of_doubt(problem, doubt)
     return labelled(problem, solution)

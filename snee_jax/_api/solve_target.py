@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.problem import Problem, describe, labelled
-from .._pareto.target import compiled_solve_target
-from .._results import Solution, Status, warn
-from .._results.words import BEST_FOUND
+from .._pareto.target import target_solution
+from .._results import Solution, Status
 from .._runtime.trees import as_array, is_traced
 from .arguments import read_levels, read_restarts
 from .assess import corners, judged
-from .cautions import explain, warn_of_failures, warn_of_units
+from .cautions import explain, warn_of_doubt, warn_of_failures, warn_of_units
 from .running import run
 
 
@@ -46,8 +45,7 @@ def solve_target(problem: Problem, target: Any = None, *, restarts: int | None =
         elif not is_traced(own):
             warn_of_units(problem, np.abs(farthest.diagonal() - own.diagonal()))
     values = as_array([levels[i] for i in range(q)], dtype)
-    solution, unconfirmed = run(compiled_solve_target, problem, values, restarts)
+    solution, doubt = run(target_solution, problem, values, restarts)
     warn_of_failures(problem, solution, "The solve")
-    if not is_traced(unconfirmed) and unconfirmed:
-        warn(BEST_FOUND)
+    warn_of_doubt(problem, doubt)
     return judged(problem, labelled(problem, solution), known)

@@ -7,7 +7,7 @@ import jax
 
 from .graph.flow import flow_of
 from .graph.graph import Graph
-from .graph.operations import MOVES
+from .graph.operations import Form
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
 COMPARISON = "Write a constraint a <= b, or a == b, as `a - b`, and a >= b as `b - a`."
@@ -50,13 +50,13 @@ def _involves_pandas(error: Exception) -> bool:
 
 
 def refuse_comparisons(graph: Graph, variables: int, argument: str) -> None:
-    """Beside numbers in one array, a comparison has become 0 or 1, and would pass for a value."""
-    flow, returned = flow_of(graph, variables), set(graph.outputs)
+    """Raises if a comparison is returned among numbers, where it would pass for 0 or 1."""
+    flow = flow_of(graph, variables)
+    returned = set(graph.outputs)
     for step in reversed(graph.steps):
         if returned.isdisjoint(step.results):
             continue
-        if step.name == "convert_element_type" or step.name in MOVES:
-            moved = MOVES.get(step.name) or range(len(step.operands))
-            returned.update(step.operands[index] for index in moved)
+        if step.row.reshapes or step.row.form is Form.MOVE:
+            returned.update(step.carried)
     if any(graph.types[slot].dtype == bool for slot in returned & flow.dependent):
         raise TypeError(f"`{argument}` returns a comparison among its numbers. {COMPARISON}")

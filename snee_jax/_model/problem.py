@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._results.legend import Legend
+from .._results.legend import Legend, entries
 from .._runtime.trees import PyTree, shapes
 from . import inputs
 from .alignment import Alignment, Axes
 from .bounds import read_bounds
-from .convexity.kind import kind_of
+from .convexity.kind import judge, kind_of
 from .functions import Functions, Trace
 from .sparsity.pattern import with_pattern
 from .start import check_start
@@ -152,6 +152,15 @@ class Problem:
         return self._definition.convex
 
     @property
+    def is_convex(self) -> bool | None:
+        """True if the problem is proved or promised to be convex, and False if it is not.
+
+        None if data that is traced decides. `print(problem)` says what stopped a proof.
+        """
+        kind = traced(self).kind
+        return None if kind is Kind.UNDECIDED else kind.is_convex
+
+    @property
     def labels(self) -> tuple[str, ...] | None:
         return self._definition.labels
 
@@ -180,6 +189,12 @@ class Problem:
         shapes = jax.tree.map(np.shape, self.x0)
         return f"Problem(names={self.names}, maximize={self.maximize}, x0 of shape {shapes})"
 
+    def __str__(self) -> str:
+        try:
+            return f"{self!r}\n{_convexity(self)}"
+        except (AttributeError, IndexError, TypeError, ValueError):
+            return repr(self)  # `jax.tree.map` may have left leaves that its functions cannot take
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], Definition]:
         return (self.x0, self.args, self.bounds, self.scale), self._definition
 
@@ -201,6 +216,25 @@ _models: weakref.WeakKeyDictionary[Problem, Traced] = weakref.WeakKeyDictionary(
 
 def _shapes(x0: PyTree) -> list[Any]:
     return [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(x0)]
+
+
+def _convexity(problem: Problem) -> str:
+    """A sentence on whether the problem is convex, and if not, on what stopped the proof."""
+    if problem.convex is not None:
+        verdict = "Convex, as promised by" if problem.convex else "Not taken to be convex, by"
+        return f"{verdict} `convex={problem.convex}`."
+    if problem.is_convex is None:
+        return "Convex or not, depending on data that is traced."
+    if problem.is_convex or (obstacle := judge(traced(problem), False)[1]) is None:
+        return "Convex, by proof."
+    blocks = ([(name, ()) for name in problem.names], *legend(problem)[1:])[obstacle.function]
+    (name,) = entries(blocks, [obstacle.entry])
+    function = ("objective", "inequality", "equality")[obstacle.function]
+    shape = {1: "convex", -1: "concave", 0: "affine"}[obstacle.sense]
+    return (
+        f"Not proved convex: the {function} {name!r} has to be {shape}, and the proof stops at "
+        f"{obstacle.operation}."
+    )
 
 
 def with_leaves(problem: Problem, **changes: Any) -> Problem:
@@ -225,11 +259,6 @@ def traced(problem: Problem) -> Traced:
     if problem not in _kinds:
         _kinds[problem] = kind_of(model, definition.convex)
     return _models.setdefault(problem, model.replace(kind=_kinds[problem]))
-
-
-def signs(problem: Problem) -> np.ndarray:
-    """−1 for an objective that is maximised, and 1 for the others."""
-    return np.where(np.isin(problem.names, problem.maximize), -1, 1)
 
 
 def legend(problem: Problem) -> Legend:

@@ -13,10 +13,12 @@ from jax.flatten_util import ravel_pytree
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._results import Status
+from .._runtime.arrays import is_eager, to_host, xp
 from .._runtime.compile import compiled
 from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
 from . import paths
 from .convexity.kind import proves_convex
+from .graph.graph import Graph
 from .graph.modes import both_ways
 from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
 from .kinks.roughness import has_relu_layer, may_have_poles
@@ -58,7 +60,7 @@ class Program:
     units: Array  # the user's objectives are f * units
     fault: Array  # a Status for input that could not be checked while it was traced
     proved: Array  # to be convex, if only by data that was traced
-    limits: Array  # on the knee, as ceilings on the scaled objectives
+    limits: Array  # on the knee, as ceilings on the scaled objectives: ∞ for none, or empty
     watch: Array | None
     sparsity: Sparsity | None
     piece: Piece | None  # None if there are no kinks or peaks
@@ -73,7 +75,6 @@ class Program:
     first_peak: int = static_field()  # of those
     levels: tuple[Levels, ...] = static_field()  # their variables come before the peaks'
     rough: bool = static_field()  # it has jumps or kinks that are not among those
-    limited: tuple[int, ...] = static_field()  # the objectives that have limits
     bounded: bool = static_field()
     has_relu: bool = static_field()
     may_have_poles: bool = static_field()
@@ -86,6 +87,10 @@ class Program:
     def untouched(self, x: Array) -> Array:
         """The objectives and the constraints, from the graphs as they were traced."""
         return self.given(self.data, x)
+
+    @property
+    def graphs(self) -> tuple[Graph, ...]:
+        return cast(tuple[Graph, ...], self.given.key)
 
     @property
     def is_restated(self) -> bool:
@@ -112,6 +117,11 @@ class Program:
         return self.x0.size
 
     @property
+    def visible(self) -> int:
+        """How many of the variables are the user's. The others stand for peaks and levels."""
+        return self.n - self.peaks.count - sum(levels.sums for levels in self.levels)
+
+    @property
     def q(self) -> int:
         return self.units.size
 
@@ -122,6 +132,11 @@ class Program:
     @property
     def m(self) -> int:
         return self.constraints + self.kinks.size
+
+    @property
+    def work(self) -> int:
+        """About how much arithmetic a dense Jacobian takes."""
+        return self.n * (self.n + self.m) + sum(leaf.size for leaf in jax.tree.leaves(self.data))
 
     @property
     def dtype(self) -> Any:
@@ -145,11 +160,11 @@ class Program:
 
     @property
     def is_equality(self) -> Array:
-        return (jnp.arange(self.m) >= self.inequalities) & ~self.is_kink
+        return (xp.arange(self.m) >= self.inequalities) & ~self.is_kink
 
     @property
     def is_kink(self) -> Array:
-        return jnp.arange(self.m) >= self.constraints
+        return xp.arange(self.m) >= self.constraints
 
     @property
     def peak_rows(self) -> slice:
@@ -221,11 +236,8 @@ class Program:
         return dataclasses.replace(self, **changes)
 
     def requiring(self, valid: Array) -> "Program":
-        return self.replace(fault=jnp.where(valid, self.fault, Status.INVALID_INPUT))
-
-    def room(self, f: Array) -> Array:
-        """How far the scaled objectives are from each of the knee's limits."""
-        return self.limits - f[..., np.array(self.limited, int)]
+        fault = xp.where(valid, self.fault, Status.INVALID_INPUT)
+        return self.replace(fault=fault.astype(np.int32))
 
 
 def flatten(problem: Traced) -> Program:
@@ -236,8 +248,9 @@ def flatten(problem: Traced) -> Program:
 
     def unravel(x: Array) -> PyTree:
         leaves, structure = flatten_tree(types)
-        pieces = jnp.split(x[:n], np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
-        return structure.unflatten(map(jnp.reshape, pieces, (leaf.shape for leaf in leaves)))
+        ends = np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int)
+        pieces = zip(xp.split(x[..., :n], ends, axis=-1), leaves, strict=True)
+        return structure.unflatten(part.reshape(x.shape[:-1] + leaf.shape) for part, leaf in pieces)
 
     def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
         constants, args, units = data
@@ -262,11 +275,13 @@ def flatten(problem: Traced) -> Program:
         )
         return jnp.concatenate([f / units, *others]).astype(x.dtype)
 
-    arrays = _arrays(problem)
+    arrays, figures = _arrays(problem.completed())
+    if problem.limits is None and not is_eager():  # a traced call shares its program with no other
+        figures["limits"] = figures["limits"][:0]
     return Program(
         **arrays,
-        data=(problem.constants, problem.args, arrays["units"]),
-        limited=problem.limited,
+        **to_host(figures),
+        data=(problem.constants, problem.args, figures["units"]),
         watch=problem.watch,
         sparsity=problem.sparsity,
         function=Keyed((graphs, problem.follows_kinks), function),
@@ -288,18 +303,18 @@ def flatten(problem: Traced) -> Program:
 
 
 @compiled(light=True)
-def _arrays(problem: Traced) -> dict[str, Any]:
-    """The fields of its program that need arithmetic."""
+def _arrays(problem: Traced) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields of its program that need arithmetic: the solver's, and those read around it."""
     x0, layout = ravel_pytree(problem.x0)[0], problem.layout
-    q, dtype = len(problem.names), x0.dtype
+    dtype, signs = x0.dtype, problem.signs
     lower, upper = (ravel_pytree(side)[0].astype(dtype) for side in problem.both_sides())
-    scale = jnp.ones(q, dtype) if problem.scale is None else problem.scale.astype(dtype)
-    usable, valid = ((scale > 0) & (scale < jnp.inf)).all(), (lower <= upper).all()
-    signs = np.where(np.isin(np.arange(q), problem.maximize), -1, 1).astype(dtype)
-    units, limits = jnp.where(usable, scale, 1) * signs, jnp.zeros(0, dtype)
-    if problem.limits is not None:
-        limits = problem.limits / units[np.array(problem.limited)]
-        valid &= jnp.isfinite(limits).all()
+    scale = jnp.asarray(problem.scale, dtype)
+    usable = ((scale > 0) & (scale < jnp.inf)).all()
+    units = jnp.where(usable, scale, 1) * signs
+    given = jnp.asarray(problem.limits, dtype)
+    is_free = given * signs == jnp.inf
+    limits = jnp.where(is_free, jnp.inf, jnp.where(is_free, 0, given) / units)
+    valid = (lower <= upper).all() & (limits > -jnp.inf).all()
     proved = proves_convex(problem) if problem.kind is Kind.UNDECIDED else problem.kind.is_convex
     fault = jnp.where(usable, Status.SUCCESS, Status.INVALID_SCALE)
 
@@ -307,13 +322,16 @@ def _arrays(problem: Traced) -> dict[str, Any]:
         hidden = np.full(layout.hidden, fill, dtype)
         return jnp.append(values, hidden) if hidden.size else values
 
-    return {
+    arrays = {
         "x0": extended(x0, 0),
         "lower": extended(lower, -np.inf),
         "upper": extended(upper, np.inf),
+        "piece": layout.natural(dtype) if layout.rows else None,
+    }
+    figures = {
         "units": units,
         "fault": jnp.where(valid, fault, Status.INVALID_INPUT).astype(jnp.int32),
         "proved": jnp.asarray(proved),
         "limits": limits,
-        "piece": layout.natural(dtype) if layout.rows else None,
     }
+    return arrays, figures

@@ -13,19 +13,6 @@ from .._runtime.trees import is_traced
 from .graph.graph import Graph, Step
 from .traced import ARGUMENTS, Traced
 
-_ARITHMETIC = {
-    "add",
-    "sub",
-    "mul",
-    "square",
-    "integer_pow",
-    "dot_general",
-    "reduce_sum",
-    "reduce_prod",
-    "cumsum",
-    "cumprod",
-}
-
 
 def check_start(problem: Traced) -> None:
     problem.functions()  # raises if there is no second derivative
@@ -71,7 +58,8 @@ def _at_start(problem: Traced) -> tuple[list[Array], Array]:
         return x + jnp.where(x == lower, step, 0) - jnp.where(x == upper, step, 0)
 
     x = jax.tree.map(inside, problem.x0, *problem.both_sides())
-    finite, overflows = [], jnp.array(False)
+    finite = []
+    overflows = jnp.array(False)
     for graph, constants in zip(problem.graphs, problem.constants, strict=True):
         values = graph.values(constants, *jax.tree.leaves((x, problem.args)))
         finite.append(jnp.isfinite(values[graph.outputs[0]]))
@@ -97,5 +85,5 @@ def _integer_steps(graph: Graph) -> list[Step]:
         return jnp.issubdtype(graph.types[slot].dtype, jnp.signedinteger)
 
     reached = graph.dependents(filter(is_signed, graph.arguments))
-    steps = (step for step in graph.steps if step.name in _ARITHMETIC)
+    steps = (step for step in graph.steps if step.row.overflows)
     return [step for step in steps if step.results[0] in reached and is_signed(step.results[0])]

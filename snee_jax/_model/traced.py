@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._runtime.trees import PyTree, static_field
@@ -44,8 +45,7 @@ class Traced:
     graphs: tuple[Graph, ...] = static_field()  # the objectives, inequalities and equalities
     names: tuple[str, ...] = static_field()
     maximize: tuple[int, ...] = static_field()
-    limits: Array | None = None  # on a knee, in the user's units
-    limited: tuple[int, ...] = static_field(default=())  # the objectives that have them
+    limits: Array | None = None  # on a knee, in the user's units; infinite where there is none
     follows_kinks: bool = static_field(default=True)  # or takes them for smooth
     kind: Kind = static_field(default=Kind.UNKNOWN)
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
@@ -53,6 +53,20 @@ class Traced:
 
     def replace(self, **changes: Any) -> "Traced":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """−1 for an objective that is maximised, and 1 for the others."""
+        signs = [-1 if i in self.maximize else 1 for i in range(len(self.names))]
+        return np.array(signs, jax.tree.leaves(self.x0)[0].dtype)
+
+    def completed(self) -> "Traced":
+        """With arrays for a missing `scale` and `limits`, so that no program depends on having
+        them."""
+        return self.replace(
+            scale=np.abs(self.signs) if self.scale is None else self.scale,
+            limits=np.inf * self.signs if self.limits is None else self.limits,
+        )
 
     @property
     def n(self) -> int:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._runtime.arrays import is_eager, xp
 from .._runtime.control import loop
 from .._runtime.lapack import one_at_a_time
 from .precision import precision
@@ -21,7 +22,7 @@ _FIRST_SHIFT, _SHIFT_DECREASE, _SHIFT_INCREASE = 1e-4, 3, 6
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices."""
-    if a.size * (b.shape[1] if b.ndim == 2 else 1) > _TINY_PRODUCT:
+    if not is_eager() and a.size * (b.shape[1] if b.ndim == 2 else 1) > _TINY_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
     return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
 
@@ -32,7 +33,7 @@ def norm(values: Array, axis: int = -1) -> Array:
 
 def root(squares: Array) -> Array:
     """The square root, with a finite gradient at zero."""
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def value_and_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -78,15 +79,6 @@ def least_solution(matrix: Array, rhs: Array) -> Array:
     return jax.lax.custom_linear_solve(
         lambda v: dot(matrix, v), rhs, lambda _, v: dot(inverse, v), lambda _, v: dot(v, inverse)
     )
-
-
-def is_semidefinite(matrix: Array) -> Array:
-    """For a symmetric matrix, to round-off and in any units."""
-    diagonal = jnp.diag(matrix)
-    scale = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 0)
-    margin = precision(matrix.dtype).flat * jnp.eye(len(matrix), dtype=matrix.dtype)
-    factor = factorize(matrix * scale * scale[:, None] + margin)
-    return is_definite(factor) & ((diagonal > 0) | (matrix == 0).all(1)).all()
 
 
 def factorize(matrix: Array) -> Array:

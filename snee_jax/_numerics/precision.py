@@ -1,5 +1,6 @@
 """Tolerances."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ class Precision(NamedTuple):
     tiny: float
 
 
+@functools.cache
 def precision(dtype: DTypeLike) -> Precision:
     info = jnp.finfo(dtype)
     eps = float(info.eps)

@@ -59,7 +59,8 @@ def nearest_neighbours(rows: np.ndarray, count: int) -> np.ndarray:
     squares = (rows**2).sum(1)
     distances = squares[:, None] + squares - 2 * rows @ rows.T
     count = min(count, len(rows) - 1)
-    return np.argpartition(distances, count, axis=1)[:, : count + 1]
+    # JAX remembers how it converted an array, so one that is kept must suit both precisions.
+    return np.argpartition(distances, count, axis=1)[:, : count + 1].astype(np.int32)
 
 
 def project(point: np.ndarray, floor: float = 0.0) -> np.ndarray:

@@ -6,14 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._runtime.arrays import xp
+
 
 def largest(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude; zero if there is none."""
-    return jnp.max(jnp.abs(values), axis=axis, initial=0)
+    return xp.max(xp.abs(values), axis=axis, initial=0)
 
 
 def positive_or(values: Array, fallback: Any) -> Array:
-    return jnp.where((values > 0) & (values < jnp.inf), values, fallback)
+    return xp.where((values > 0) & (values < np.inf), values, fallback)
 
 
 def latin_hypercube(count: int, n: int) -> np.ndarray:

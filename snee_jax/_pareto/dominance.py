@@ -1,72 +1,118 @@
 """Which points beat which."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._model.goals import Goal
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._results import Status
-from .._runtime.chunks import walk
+from .._runtime.arrays import NO, xp
+from .._runtime.chunks import map_blocks
 from .._runtime.trees import frozen, take
-from .._solver import Box, Minimum, beats
+from .._solver import Box, Minimum
+from .._solver.multistart import is_apart, weighted_sum
+
+_COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of the others
+_AT_ONCE = 2**16  # pairs
 
 
-def is_dominated(f: Array, rivals: Array, usable: Array) -> Array:
-    """Whether some usable rival is clearly better in one objective and no worse in any."""
-    return _compare(f, rivals, usable, lambda _, lead, noise: (lead > 100 * noise).any(1))
+class Rivals(NamedTuple):
+    """For each row: the known point that is lowest there."""
+
+    row: Array
+    exists: Array
+    wins: Array  # it disproves the row's own minimum as the least
+
+
+def lowest(minima: Minimum, weights: Array) -> Array:
+    """Which of these minima is best at `weights`."""
+    return weighted_sum(weights, minima).argmin()
+
+
+def find_rivals(
+    box: Box, known: Minimum, weights: Array, own: Minimum, goals: Goal | None = None
+) -> Rivals:
+    """`weights`, `own` and `goals` have a row each."""
+    stride = sampling_stride(len(weights), len(known.status))
+    f, usable = known.f[::stride], known.success[::stride]
+
+    def least(block: tuple[Array, Goal | None]) -> tuple[Array, Array]:
+        sums = xp.where(usable, _sums(f, *block), np.inf)
+        return sums.argmin(1).astype(np.int32), sums.min(1)
+
+    index, value = _for_each_row(least, (weights, goals), len(weights), len(f))
+    rival = take(known, index * stride)
+    is_lower = weighted_sum(weights, own) - value > own.error + rival.error
+    return Rivals(index * stride, value < np.inf, is_apart(box, rival, own) & is_lower)
+
+
+def _sums(f: Array, weights: Array, goals: Goal | None) -> Array:
+    """What each row of `weights` and `goals` minimises, at each of the points `f`."""
+    if goals is None:
+        return dot(weights, f.T)
+    f = f[:, :-1].T  # the last is the shortfall from that point's own target
+    ceilings, target, slopes = (part[:, :, None] for part in goals)
+    sums = dot(weights[:, :-1], f) + weights[:, -1:] * (slopes * (f - target)).max(1)
+    return xp.where((f <= ceilings).all(1), sums, np.inf)
+
+
+def sampling_stride(rows: int, others: int) -> int:
+    return -(-(rows * others) // _COMPARISONS)
+
+
+def is_dominated(f: Array, rivals: Array, usable: Array, or_repeated: bool = False) -> Array:
+    """For each row of `f`: whether a usable rival is clearly better in one objective, and no worse
+    in any. If the rivals are those rows, an earlier one that is the same may count too."""
+    f, rivals, tolerance = frozen(f), frozen(rivals), precision(f.dtype)
+    most = xp.max(rivals, 0, where=usable[:, None], initial=-np.inf)
+    least = xp.min(rivals, 0, where=usable[:, None], initial=np.inf)
+    noise = tolerance.flat * (most - least) + tolerance.roundoff * xp.maximum(most, -least)
+
+    def is_beaten(rows: Array) -> Array:
+        no_worse, better = usable, NO
+        repeats = or_repeated & (np.arange(len(rivals)) < rows[:, None])
+        for own, others, margin in zip(f[rows].T, rivals.T, noise, strict=True):
+            lead = own[:, None] - others
+            no_worse = no_worse & (lead >= -margin)
+            better = better | (lead > 100 * margin)
+            repeats = repeats & (lead <= margin)
+        return (no_worse & (better | repeats)).any(1)
+
+    return _for_each_row(is_beaten, xp.arange(len(f)), len(f), len(rivals))
 
 
 def mark_dominated(f: Array, status: Array) -> Array:
     """Sets DOMINATED on each successful row that another beats, or an earlier one repeats."""
-    earlier = jnp.arange(len(f))
-
-    def wins(row: Array, lead: Array, noise: Array) -> Array:
-        return (lead > 100 * noise).any(1) | ((earlier < row) & (lead <= noise).all(1))
-
     solved = status == Status.SUCCESS
-    return jnp.where(solved & _compare(f, f, solved, wins), Status.DOMINATED, status).astype(
-        jnp.int32
-    )
+    return as_dominated(solved & is_dominated(f, f, solved, or_repeated=True), status)
+
+
+def as_dominated(rows: Array, status: Array) -> Array:
+    return xp.where(rows, Status.DOMINATED, status).astype(np.int32)
 
 
 def mark_crowded(places: Array, is_end: Array, status: Array) -> Array:
     """Sets DOMINATED on all rows but one near each target. The targets beyond the front's rim all
     lead to that rim, and would crowd it. `places` are in steps of their lattice."""
-    places -= places.min(1, keepdims=True)
+    places = places - places.min(1, keepdims=True)
     if places.shape[1] == 2:  # its lattice may miss the centre, but not the ends
         places = (places[:, :1] - places[:, 1:]) + places.max(where=is_end[:, None], initial=0)
-    cells, solved, index = jnp.round(places), status == Status.SUCCESS, jnp.arange(len(places))
-    offset = jnp.where(is_end, -1, jnp.abs(places - cells).sum(1))
+    cells, solved, index = xp.round(places), status == Status.SUCCESS, xp.arange(len(places))
+    offset = xp.where(is_end, -1, xp.abs(places - cells).sum(1))
 
-    def crowded(_: None, row: Array) -> tuple[None, Array]:
-        nearer = (offset < offset[row]) | ((offset == offset[row]) & (index < row))
-        return None, (solved & nearer & (cells == cells[row]).all(1)).any()
+    def is_crowded(rows: Array) -> Array:
+        own = offset[rows, None]
+        is_nearer = (offset < own) | ((offset == own) & (index < rows[:, None]))
+        is_same_cell = (cells.T[:, None] == cells[rows].T[:, :, None]).all(0)
+        return (solved & is_nearer & is_same_cell).any(1)
 
-    dropped = solved & ~is_end & walk(crowded, None, index, 64)
-    return jnp.where(dropped, Status.DOMINATED, status).astype(jnp.int32)
-
-
-def _compare(f: Array, rivals: Array, usable: Array, wins: Any) -> Array:
-    f, rivals, tolerance = frozen(f), frozen(rivals), precision(f.dtype)
-    most = jnp.max(rivals, 0, where=usable[:, None], initial=-jnp.inf)
-    least = jnp.min(rivals, 0, where=usable[:, None], initial=jnp.inf)
-    noise = tolerance.flat * (most - least) + tolerance.roundoff * jnp.maximum(most, -least)
-
-    def beaten(_: None, row: Array) -> tuple[None, Array]:
-        lead = f[row] - rivals
-        return None, (usable & (lead >= -noise).all(1) & wins(row, lead, noise)).any()
-
-    return walk(beaten, None, jnp.arange(len(f)), 64)
+    dropped = solved & ~is_end & _for_each_row(is_crowded, index, len(index), len(index))
+    return as_dominated(dropped, status)
 
 
-def lowest(minima: Minimum, weights: Array) -> Array:
-    """Which of these minima is best at `weights`."""
-    return jnp.argmin(jnp.where(minima.success, dot(minima.f, weights), jnp.inf))
-
-
-def find_rival(box: Box, minima: Minimum, weights: Array, own: Minimum) -> tuple[Array, Array]:
-    """The same, and whether it disproves `own` as the least weighted sum."""
-    index = lowest(minima, weights)
-    return index, beats(box, weights, take(minima, index), own)
+def _for_each_row(compare: Callable[[Any], Any], rows: Any, count: int, others: int) -> Any:
+    return map_blocks(compare, rows, min(max(_AT_ONCE // others, 1), count))

@@ -1,46 +1,47 @@
 """The ε-constraint form: minimise one objective, with the others held under limits."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.forms import Form, under_limits
-from .._model.program import Program, flatten
+from .._model.goals import Goal
+from .._model.program import flatten
 from .._model.traced import Traced
 from .._results import Solution
-from .._runtime.compile import compiled
+from .._runtime.arrays import to_host, xp
+from .._runtime.compile import stepwise
 from .._runtime.trees import frozen
-from .._solver import SMALL, Minimum, Task, best_minimum, cold_start, make_box
-from .implicit import shielded
-from .implied import as_weighted
-from .weighted import to_solution
+from .._solver import BatchSolver, Multistart
+from .implied import solution_under
+from .ties import Settled
 
 
-def epsilon_form(program: Program, objective: int, limits: Array) -> Form:
-    alone = jnp.eye(program.q, dtype=program.dtype)[objective]
-    return under_limits(program, alone, [i for i in range(program.q) if i != objective], limits)
+def epsilon_solution(
+    problem: Traced, limits: Array, objective: int, restarts: int | None
+) -> tuple[Solution, Array]:
+    """`limits` are on the other objectives, in the user's units. Also gives the `Doubt`."""
+    goal = _goal(problem, limits, objective)
+    row, doubt = _solve(*frozen((problem, goal)), objective, restarts)
+    return solution_under(problem, goal, row.twin_weights, row), doubt
 
 
-def default_starts(program: Program) -> int:
-    return 8 if program.n <= SMALL else 1
+@stepwise("objective")
+def _goal(problem: Traced, limits: Array, objective: int) -> Goal:
+    limits = to_host(limits).reshape(-1)
+    scaled = xp.where(xp.isfinite(limits), limits, np.nan) / xp.delete(
+        flatten(problem).units, objective
+    )
+    return Goal.under(xp.insert(scaled, objective, np.inf))
 
 
-@compiled("objective", "starts")
-def compiled_solve_epsilon(
-    problem: Traced, limits: Array, objective: int, starts: int | None
-) -> Solution:
-    program, names = flatten(problem), problem.names
-    scaled = limits.reshape(-1) / jnp.delete(program.units, objective)
-    fixed = frozen(epsilon_form(program, objective, scaled))
-    box = make_box(fixed.program)
-    start, restarts = cold_start(fixed.program, box), (starts or default_starts(program)) - 1
-    minimum = best_minimum(fixed.program, box, Task(fixed.weights, start, restarts)).minimum
-
-    def report(program: Program, limits: Array, minimum: Minimum) -> Solution:
-        form = epsilon_form(program, objective, limits)
-        return to_solution(as_weighted(program, form, minimum.point), minimum, names)
-
-    return shielded(report, minimum.success, program, scaled, minimum)
+@stepwise("objective", "restarts")
+def _solve(
+    problem: Traced, goal: Goal, objective: int, restarts: int | None
+) -> tuple[Settled, Array]:
+    program = flatten(problem)
+    multistart = Multistart(BatchSolver.of(program, goal=to_host(goal)), restarts)
+    weights = xp.eye(program.q + 1, dtype=program.dtype)[objective]
+    best = multistart.best(multistart.request(weights))
+    return Settled(best.minimum.without_tangent(), weights, best.minimum.point), best.doubt(weights)
 
 
 def grid(q: int, divisions: int) -> np.ndarray:

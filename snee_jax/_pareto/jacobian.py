@@ -1,24 +1,22 @@
-"""The Jacobian of the front with respect to the weights, and the maximal-change function."""
+"""The Jacobian of the front with respect to the weights, and the MCF as they are reported."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._model.program import Program, flatten
 from .._model.traced import Traced
-from .._numerics.linalg import norm
-from .._numerics.precision import precision
-from .._numerics.vectors import largest, positive_or
 from .._results import Sensitivity, Status
-from .._runtime.compile import compiled
+from .._runtime.arrays import xp
+from .._runtime.compile import compiled, stepwise
 from .._runtime.derivatives import gate
-from .._runtime.trees import frozen, stack
-from .._solver import Minimum, Stock, Task, best_minimum, set_out
+from .._runtime.trees import frozen
+from .._solver import BatchSolver, Minimum, Stock
 from .implicit import shielded
+from .mcf import column_norms, has_finite_mcf, log_mcf
 from .smooth import Smooth, active_set, differentiable
 from .weighted import from_start, to_solution
 
@@ -33,24 +31,11 @@ def _sensitivity(problem: Traced, weights: Any, minimum: Minimum) -> Sensitivity
     return shielded(report, minimum.success, flatten(problem), weights, minimum)
 
 
-def mcf_along(problem: Traced, path: np.ndarray) -> Array:
-    """At many weights, eagerly, with the solver that the problem's other calls share."""
-    program, minima = flatten(problem), []
-    box, start = set_out(program)
-    for weights in path:
-        minima.append(minimum := best_minimum(program, box, Task(weights, start)).minimum)
-        if program.convex and np.asarray(minimum.status) == Status.SUCCESS:
-            start = minimum.point
-    return _mcf_of(stack(minima))
-
-
-@compiled()
-def _mcf_of(minima: Minimum) -> Array:
-    def mcf(minimum: Minimum) -> Array:
-        norms = column_norms(minimum.tangent.f)
-        return jnp.where(has_finite_mcf(minimum), norms.max() / norms.min(), jnp.inf)
-
-    return jax.vmap(mcf)(minima)
+@stepwise()
+def mcf_along(problem: Traced, path: Any) -> Array:
+    """At each row of weights. Unless the problem is convex, each solve starts from `x0`."""
+    solver = BatchSolver.of(flatten(problem), many=True)
+    return xp.exp(log_mcf(solver.solve(solver.tasks(path, is_chained=solver.program.proved))))
 
 
 def _report(
@@ -87,15 +72,3 @@ def reported_mcf(smooth: Smooth, minimum: Minimum) -> Array:
     return jnp.where(
         minimum.success, jnp.where(finite, sizes.max() / sizes.min(), jnp.inf), jnp.nan
     )
-
-
-def has_finite_mcf(minimum: Minimum) -> Array:
-    norms = column_norms(frozen(minimum.tangent.f))
-    # A slope such as cos(π/2) is round-off, and passes every test of its own size.
-    vanishes = minimum.tangent.still | (norms <= precision(norms.dtype).flat * norms.max())
-    return minimum.success & ~(vanishes | minimum.tangent.jumps).any()
-
-
-def column_norms(jacobian: Array) -> Array:
-    """Up to a common factor, which keeps their squares in range."""
-    return norm(jacobian / frozen(positive_or(largest(jacobian), 1)), 0)

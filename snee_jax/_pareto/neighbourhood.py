@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.problem import Problem, describe, signs, traced, with_leaves
+from .._model.problem import Problem, describe, traced, with_leaves
 from .._numerics.precision import precision
 from .._results import Front, Knee
 from .jacobian import sensitivity_at
@@ -77,7 +77,7 @@ def _pseudo_inverse(
 
 def _on_same_bulge(problem: Problem, front: Front, knee: Any, inside: np.ndarray) -> np.ndarray:
     """Other bulges have the same weights, so keep the points with a convex front up to the knee."""
-    units = signs(problem) * np.asarray(knee.scale)
+    units = traced(problem).signs * np.asarray(knee.scale)
     offsets = (np.asarray(front.f, float) - np.asarray(knee.f)) / units
     slack = precision(front.f.dtype).tight * np.abs(offsets[np.asarray(front.success)]).max()
     # On one convex piece, each of two points lies above the other's tangent plane.

@@ -13,12 +13,13 @@ the branch ends there.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
+from .._runtime.arrays import NO, xp
 from .._runtime.control import select
 from .._runtime.trees import put, repeat, take
 from .._solver import Minimum
@@ -49,10 +50,10 @@ class Order(NamedTuple):
     @classmethod
     def starting(cls, weights: Array, minimum: Minimum) -> "Order":
         """From one objective's minimum."""
-        no, others, point = jnp.array(False), weights == 0, Settled(minimum, weights, minimum.point)
-        face = Face(weights, jnp.int32(0), minimum, ~no, point, jnp.zeros_like(others), no)
+        others, point = weights == 0, Settled(minimum, weights, minimum.point)
+        face = Face(weights, xp.zeros((), np.int32), minimum, ~NO, point, xp.zeros_like(others), NO)
         earlier = repeat(face, min(weights.size - 1, DEEPEST_RUNG))
-        return cls(earlier, face, face, jnp.int32(1), others)
+        return cls(earlier, face, face, xp.ones((), np.int32), others)
 
     @property
     def first(self) -> Array:
@@ -61,7 +62,7 @@ class Order(NamedTuple):
 
     @property
     def depths(self) -> Array:
-        return jnp.arange(len(self.earlier.rung), dtype=jnp.int32)
+        return xp.arange(len(self.earlier.rung), dtype=np.int32)
 
     @property
     def rest(self) -> Array:
@@ -71,18 +72,19 @@ class Order(NamedTuple):
     @property
     def usual_rung(self) -> Array:
         """The lowest that the trace falls to, unless the solution is then still far off."""
-        return jnp.maximum(self.face.rung, jnp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG))
+        return xp.maximum(self.face.rung, xp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG))
 
     def down_to(self, depth: Array) -> "Order":
         """Without its later faces."""
-        face = select(depth == self.depth, self.face, take(self.earlier, depth))
+        stored = take(self.earlier, xp.minimum(depth, self.depths[-1]))
+        face = select(depth == self.depth, self.face, stored)
         return self._replace(parent=take(self.earlier, depth - 1), face=face, depth=depth)
 
     def last_inexact(self, limit: Array) -> Array:
         """The depth of the last face, down to this limit, that its trace has moved. Or zero."""
-        earlier = jnp.where(~self.earlier.is_exact & (self.depths < self.depth), self.depths, 0)
-        depths = jnp.append(earlier, jnp.where(self.face.is_exact, 0, self.depth))
-        return jnp.where(depths <= limit, depths, 0).max()
+        earlier = xp.where(~self.earlier.is_exact & (self.depths < self.depth), self.depths, 0)
+        depths = xp.append(earlier, xp.where(self.face.is_exact, 0, self.depth))
+        return xp.where(depths <= limit, depths, 0).max()
 
     def share(self, rung: Array) -> Array:
         dtype = self.face.weights.dtype
@@ -90,15 +92,15 @@ class Order(NamedTuple):
 
     def weights(self, rung: Array, ranges: Array) -> Array:
         trace = self.share(rung) * (self.first * ranges).sum() / ranges
-        return jnp.where(self.following, trace, self.parent.weights)
+        return xp.where(self.following, trace, self.parent.weights)
 
     def error(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
         """About what share of its range the trace has gained by leaving the parent's face."""
         parent = self.parent
-        rise = minimum.f - parent.minimum.f + precision(ranges.dtype).roundoff * jnp.abs(minimum.f)
-        rise = largest(jnp.where(parent.weights > 0, rise.clip(min=0) / ranges, 0))
+        rise = minimum.f - parent.minimum.f + precision(ranges.dtype).roundoff * xp.abs(minimum.f)
+        rise = largest(xp.where(parent.weights > 0, rise.clip(min=0) / ranges, 0))
         known = minimum.success & parent.minimum.success
-        return jnp.where(known, rise / self.share(rung - parent.rung), jnp.inf)
+        return xp.where(known, rise / self.share(rung - parent.rung), xp.inf)
 
     def is_on_face(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
         """Whether the trace has cost the parent's objectives no more than the solver's error.
@@ -114,23 +116,23 @@ class Order(NamedTuple):
         known to be wide, so the objectives that were passed over are then tried again."""
         parent, is_together = self.parent, ~self.rest.any()
         has_gained &= ~is_together
-        untried = jnp.where(has_gained & ~parent.is_wide, self.rest, parent.untried)
+        untried = xp.where(has_gained & ~parent.is_wide, self.rest, parent.untried)
         parent = parent._replace(
             together=select(is_together, corner, parent.together),
-            untried=jnp.where(is_together, self.following & (self.following.sum() > 1), untried),
+            untried=xp.where(is_together, self.following & (self.following.sum() > 1), untried),
             is_wide=parent.is_wide | has_gained,
         )
         return self._replace(earlier=put(self.earlier, self.depth - 1, parent), parent=parent)
 
     def next(self, enters: Array) -> tuple["Order", Array]:
         """The order to try next, and whether there is one. It may enter the face at hand."""
-        earlier = select(enters, put(self.earlier, self.depth, self.face), self.earlier)
-        depth = jnp.where(earlier.untried.any(1), self.depths, -1).max()
-        depth = jnp.where(enters, self.depth, depth)
+        earlier = select(enters & (self.depths == self.depth), self.face, self.earlier)
+        depth = xp.where(earlier.untried.any(1), self.depths, -1).max()
+        depth = xp.where(enters, self.depth, depth)
         parent = take(earlier, depth)
-        alone = jnp.arange(self.following.size) == parent.untried.argmax()
+        alone = xp.arange(self.following.size) == parent.untried.argmax()
         parent = parent._replace(untried=parent.untried & ~alone)
-        child = parent._replace(untried=jnp.zeros_like(alone), is_wide=jnp.array(False))
-        following = jnp.where(enters, self.rest, alone)
+        child = parent._replace(untried=xp.zeros_like(alone), is_wide=NO)
+        following = xp.where(enters, self.rest, alone)
         order = Order(put(earlier, depth, parent), parent, child, depth + 1, following)
         return select(depth >= 0, order, self), depth >= 0

@@ -3,17 +3,20 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import flatten
 from .._model.traced import Traced
 from .._numerics.precision import precision
+from .._results import Doubt
+from .._runtime.arrays import xp
 from .._runtime.compile import compiled, stepwise
-from .._runtime.trees import frozen, take
+from .._runtime.trees import concatenate, frozen, take
 from .._solver import Minimum, Stock, once_feasible
 from .corners import Corners, accuracy, find_corners
 from .ranges import observed_ranges
+from .ties import reported
 
 _LEVEL = 1e-3  # of what has been gained
 
@@ -27,7 +30,7 @@ class Payoff(NamedTuple):
     status: Array
     has_range: Array
     unbroken_tie: Array
-    unconfirmed: Array  # too few starts have found the least of several local minima
+    doubt: Array  # the code of a `Doubt`
     is_lone: Array  # only one of the starts has reached some objective's least value
 
     @property
@@ -38,14 +41,20 @@ class Payoff(NamedTuple):
     def worst(self) -> Array:
         return self.farthest.diagonal()
 
+    @property
+    def doubt_among_hollows(self) -> Array:
+        """For a front with hollows. There many local minima are the rule, and no cause for it."""
+        thin = xp.where(self.is_lone, Doubt.THIN, Doubt.NONE)
+        return xp.where(self.doubt == Doubt.UNDERCUT, self.doubt, thin).astype(np.int32)
+
     def scaled(self, units: Array) -> "Payoff":
         """From the table of a problem without `scale`."""
-        return self._replace(f=self.f / jnp.abs(units), farthest=self.farthest / jnp.abs(units))
+        return self._replace(f=self.f / xp.abs(units), farthest=self.farthest / xp.abs(units))
 
 
 def payoff(problem: Traced, stock: Stock | None, restarts: int | None) -> tuple[Array, Payoff]:
     """The ranges, or NaN, and the table. Both are those of the problem without its `scale`."""
-    problem = problem.replace(scale=None, limits=None, limited=())
+    problem = problem.replace(scale=None, limits=None)
     return _table(problem, _corners(frozen(problem), stock, restarts))
 
 
@@ -54,19 +63,19 @@ def _corners(problem: Traced, stock: Stock | None, restarts: int | None) -> Corn
     return find_corners(flatten(problem), stock, restarts)
 
 
-@compiled(light=True)
+@stepwise()
 def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
-    program, q, alone = flatten(problem), len(problem.names), corners.alone
+    program, q = flatten(problem), len(problem.names)
     found = corners.own
     if corners.farthest is not None:
         more = jax.tree.map(lambda leaf: leaf.reshape(q * q, *leaf.shape[2:]), corners.farthest)
-        found = jax.tree.map(lambda *parts: jnp.concatenate(parts), found, more)
+        found = concatenate(found, more)
     own, worst, is_dominated = _choose(found.minimum, q)
-    rows = take(found, own if q == 2 else jnp.concatenate([own, worst]))
-    x, f = jax.vmap(lambda row: row.moving(program))(rows)
+    rows = take(found, own if q == 2 else xp.concatenate([own, worst]))
+    x, f = reported(program, rows)
     f, minima = f / program.units, take(rows.minimum, slice(q))
     farthest = f[f.argmax(0)] if q == 2 else f[q:]
-    ranges = jnp.diag(farthest) - jnp.diag(f)
+    ranges = xp.diag(farthest) - xp.diag(f)
     table = Payoff(
         x=x[:q],
         f=f[:q],
@@ -74,37 +83,37 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
         status=once_feasible(minima.status),
         has_range=frozen(ranges) > corners.noise,
         unbroken_tie=corners.unbroken | is_dominated,
-        unconfirmed=corners.unconfirmed | jax.vmap(lambda best: best.is_thin)(alone).any(),
-        is_lone=(alone.disagree & jax.vmap(lambda best: best.tally.is_lone)(alone)).any(),
+        doubt=xp.maximum(corners.doubt, corners.tie_doubt).astype(np.int32),
+        is_lone=corners.is_lone,
     )
-    return jnp.where(minima.success.all() & table.has_range, ranges, jnp.nan), table
+    return xp.where(minima.success.all() & table.has_range, ranges, xp.nan), table
 
 
 @compiled("objective", light=True)
 def levels_off(problem: Traced, objective: int, x: Array) -> Array:
     """Whether going as far again would gain next to nothing."""
     program = flatten(problem)
-    start = jnp.clip(program.x0, *program.inner_bounds())
+    start = xp.clip(program.x0, *program.inner_bounds())
     value, slope = jax.jvp(lambda x: program.objectives(x)[objective], (x,), (x - start,))
-    return jnp.abs(slope) < _LEVEL * (program.objectives(start)[objective] - value)
+    return xp.abs(slope) < _LEVEL * (program.objectives(start)[objective] - value)
 
 
 def _choose(corners: Minimum, q: int) -> tuple[Array, Array, Array]:
     """For each objective: its own minimiser, the corner where it is largest, and whether a point
     that puts it first is dominated. The first q rows are the objectives' own."""
-    f, own, ranges = corners.f, jnp.arange(q), observed_ranges(corners.f, corners.success)
+    f, own, ranges = corners.f, xp.arange(q), observed_ranges(corners.f, corners.success)
     margin, lead = precision(f.dtype).loose * ranges, f[:, None] - f
     # A point that another dominates is no corner, and the true one is still to be found.
     is_no_worse = corners.success & (lead >= -margin).all(2)
     beaten = (is_no_worse & (lead > accuracy(f.dtype) * ranges + margin).any(2)).any(1)
     usable = corners.success & ~beaten
     usable |= ~usable.any()
-    least = jnp.where(usable[:, None], f, jnp.inf).argmin(0)
-    higher = corners.success[:q] & (jnp.diag(f) > f[least, own] + margin)
-    worst = jnp.where(usable[:, None], f, -jnp.inf)
+    least = xp.where(usable[:, None], f, xp.inf).argmin(0)
+    higher = corners.success[:q] & (xp.diag(f) > f[least, own] + margin)
+    worst = xp.where(usable[:, None], f, -xp.inf)
     doubtful = corners.success & beaten
     if q > 2:
         # The own rows are no corners, but they can stand in for those that are lost.
         doubtful = doubtful[q:].reshape(q, q).any(1)
-        worst = worst.at[:q].set(jnp.where(doubtful.any(), worst[:q], -jnp.inf))
-    return jnp.where(higher, least, own), worst.argmax(0), doubtful
+        worst = xp.where(doubtful.any() | (np.arange(len(f)) >= q)[:, None], worst, -np.inf)
+    return xp.where(higher, least, own), worst.argmax(0), doubtful

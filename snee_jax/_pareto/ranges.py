@@ -1,19 +1,16 @@
 """The objectives' ranges over points that happen to be known."""
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
-from .._runtime.trees import is_traced
+from .._runtime.arrays import xp
 
 _END = 1e-2  # of each objective's range: a point this close to an end of the front is at it
 
 
 def observed_ranges(f: Array, success: Array) -> Array:
     """The ranges over the successful rows; zero where they are only round-off."""
-    xp = jnp if is_traced(f, success) else np
     f, solved = xp.asarray(f), xp.asarray(success)[:, None]
     most, least = xp.where(solved, f, -xp.inf).max(0), xp.where(solved, f, xp.inf).min(0)
     return xp.where(most - least > precision(f.dtype).roundoff * xp.abs(most), most - least, 0)
@@ -21,11 +18,11 @@ def observed_ranges(f: Array, success: Array) -> Array:
 
 def units_of(f: Array, success: Array) -> Array:
     """The ranges, or failing that a positive size for each objective."""
-    sizes = largest(jnp.where(success[:, None], f, 0), 0)
+    sizes = largest(xp.where(success[:, None], f, 0), 0)
     return positive_or(observed_ranges(f, success), positive_or(sizes, 1))
 
 
 def is_at_end(f: Array, ends: Array, ranges: Array) -> Array:
-    """Whether `f` is beside one of these ends, on a front that is more than a point."""
-    beside = (jnp.abs(f - ends) <= _END * ranges) | (ranges == 0)
-    return beside.all(1).any() & (ranges > 0).any()
+    """Whether `f`, or each of its rows, is beside an end of a front that is more than a point."""
+    beside = (xp.abs(f[..., None, :] - ends) <= _END * ranges) | (ranges == 0)
+    return beside.all(-1).any(-1) & (ranges > 0).any()

@@ -25,6 +25,8 @@ from .._solver import (
 )
 from .implicit import implicit
 
+_BLOCK_WORK, _LARGEST_BLOCK = 2**16, 128
+
 Unknowns = tuple[Array, Array]  # the free variables and the active multipliers
 
 
@@ -73,6 +75,13 @@ class ActiveSet(NamedTuple):
 
     def is_convex(self) -> Array:
         return self.factorize().solve(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
+
+
+def block_size(program: Program) -> int:
+    """How many solutions to report on at once. A payoff table's always fit."""
+    return min(
+        max(_BLOCK_WORK // program.work, 2 * program.q if program.q > 2 else 2), _LARGEST_BLOCK
+    )
 
 
 def active_set(program: Program, weights: Array, point: Point) -> ActiveSet:

@@ -1,153 +1,235 @@
-"""Fronts that include their hollows: a walk through a grid of limits, or of targets."""
+"""Solves at many weights or goals, whose rows share what their starts find.
 
-from collections.abc import Callable
+A convex problem needs only the `Chain`. The other stages look for lower minima. Fronts and the
+search's screen are all made of them.
+"""
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._model.forms import Form, toward_target
-from .._model.program import Program, flatten
-from .._model.traced import Traced
-from .._numerics.precision import precision
-from .._results import Front, Status
-from .._runtime.compile import compiled
+from .._model.goals import Goal
+from .._results import Status
+from .._runtime.arrays import NO, YES, xp
 from .._runtime.control import select
-from .._runtime.trees import frozen, repeat, take
-from .._solver import (
-    Minimum,
-    Point,
-    Task,
-    best_minimum,
-    blank,
-    cold_start,
-    make_box,
-    once_feasible,
-    replaces,
-)
-from .dominance import mark_crowded, mark_dominated
-from .epsilon import default_starts, epsilon_form
-from .implicit import shielded
-from .implied import as_weighted
-from .payoff import Payoff
-from .target import lattice_steps
+from .._runtime.packing import Packed
+from .._runtime.stages import Stage
+from .._runtime.trees import concatenate, repeat, take
+from .._solver import BatchSolver, Effort, Minimum, Point, Task
+from .._solver.multistart import differ, failure_bound, is_undercut, replaces
+from .dominance import Rivals, find_rivals
+from .mcf import log_mcf
+from .ranges import units_of
+from .ties import tilt
 
-_SHARED_RESTARTS = 12  # neighbouring rows pass their solutions on, so each needs few starts
-_SURFACE_SHARE = 1 / 8
-_TRACE = 1e-3  # it moves a target's point only along the front, and only if that is at its rim
+_ROWS_PER_RESTART = 16  # how many rows get a fresh start
+_RIVAL_PASSES = 6
 
 
-class Samples(NamedTuple):
-    """Points of the front, a row each."""
+class Sweep(NamedTuple):
+    """Consecutive rows should lie close together."""
 
     weights: Array
-    x: Array
-    f: Array  # in the user's units
-    hollow: Array
-    status: Array
-    point: Point | None = None
+    goals: Goal | None
+    minima: Minimum  # the least so far, for each row
+    log_mcf: Array  # of those
+    disagree: Array  # starts have reached different minima of this row
+    failure_bounds: Array  # see `multistart.failure_bound`
+    others: Minimum  # points from elsewhere, which may beat some rows
+    units: Array  # of the objectives, for breaking ties
+    is_begun: Array
+    fresh_passes: Array
+    rival_passes: Array  # that are left
+    news: Array  # for each row: whether the one before is yet to start from it, and the one after
+
+    @classmethod
+    def of(
+        cls,
+        solver: BatchSolver,
+        weights: Array,
+        goals: Goal | None = None,
+        units: Array | None = None,
+        others: int = 0,
+    ) -> "Sweep":
+        """Rows with `goals` need `units`. Without goals, those are measured on the minima."""
+        count, dtype = len(weights), solver.program.dtype
+        nothing = solver.nothing.without_tangent()
+        return cls(
+            weights=xp.asarray(weights, dtype),
+            goals=goals,
+            minima=repeat(nothing, count),
+            log_mcf=xp.full(count, np.inf, dtype),
+            disagree=xp.zeros(count, bool),
+            failure_bounds=xp.full(count, np.inf, dtype),
+            others=repeat(nothing, others),
+            units=xp.ones_like(nothing.f) if units is None else units,
+            is_begun=NO,
+            fresh_passes=xp.zeros((), np.int32),
+            rival_passes=xp.asarray(_RIVAL_PASSES, np.int32),
+            news=xp.zeros((count, 2), bool),
+        )
+
+    @property
+    def known(self) -> Minimum:
+        return concatenate(self.minima, self.others)
+
+    @property
+    def is_undercut(self) -> Array:
+        return is_undercut(self.weights, self.minima, self.failure_bounds)
+
+    def ranking(self, weights: Array) -> Array:
+        """The weights by which minima are compared, since separate ones may tie where one is 0."""
+        return tilt(weights, self.units)
+
+    def rivals(self, solver: BatchSolver) -> Rivals:
+        """For each row, the `known` point that is lowest there."""
+        ranking = self.ranking(self.weights)
+        return find_rivals(solver.box, self.known, ranking, self.minima, self.goals)
+
+    def holding(self, rows: Array, minima: Minimum) -> "Sweep":
+        """With these minima in the `rows` that are marked."""
+        kept = select(rows, minima.without_tangent(), self.minima)
+        values = self.log_mcf if minima.tangent is None else log_mcf(minima)
+        return self._replace(
+            minima=kept,
+            log_mcf=xp.where(rows, values, self.log_mcf),
+            units=units_of(kept.f, kept.success) if self.goals is None else self.units,
+        )
+
+    def improved(self, solver: BatchSolver, minima: Minimum) -> tuple["Sweep", Array]:
+        """With each of these minima that is better than its row's, and which those are."""
+        is_better = replaces(solver.box, self.ranking(self.weights), minima, self.minima)
+        sweep = self.holding(is_better, minima)._replace(
+            disagree=self.disagree | differ(solver.box, self.weights, minima, self.minima),
+            failure_bounds=xp.minimum(self.failure_bounds, failure_bound(self.weights, minima)),
+            news=self.news | is_better[:, None],
+        )
+        return sweep, is_better
+
+    def reopened(self, has_news: Array) -> "Sweep":
+        """With more passes from rivals, if a new point has come in."""
+        return self._replace(rival_passes=xp.where(has_news, _RIVAL_PASSES, self.rival_passes))
 
 
-def sample_grid(
-    program: Program, table: Payoff, shares: Array, scalarization: str, restarts: int | None
-) -> Samples:
-    def restate(program: Program, ends: tuple[Array, Array], shares: Array) -> Form:
-        best, ranges = ends
-        if scalarization == "target":
-            return toward_target(program, best + shares * ranges, ranges, _TRACE)
-        return epsilon_form(program, 0, (best + shares * ranges)[1:])
-
-    failure, ranges = table.status.max(), table.worst - table.best
-    ends = (table.best, jnp.where(table.has_range | (scalarization != "target"), ranges, 1))
-    fixed = frozen((program.requiring(failure == Status.SUCCESS), ends))
-    fresh = default_starts(program) // 3 if restarts is None else -(-restarts // _SHARED_RESTARTS)
-    # A surface has many more rows than pieces, and no target is infeasible.
-    share = _SURFACE_SHARE if scalarization == "target" and program.q > 2 else 1
-    convex = program.proved
-    minima = _sweep(lambda row: restate(*fixed, row), shares, convex, share * fresh)
-    status = once_feasible(minima.status, True) if scalarization == "target" else minima.status
-    minima = minima._replace(status=jnp.where(failure == Status.SUCCESS, status, failure))
-
-    def report(program: Program, ends: tuple[Array, Array], row: tuple[Array, Minimum]) -> Samples:
-        smooth = as_weighted(program, restate(program, ends, row[0]), row[1].point)
-        # The front is convex here exactly if x is a minimum of the implied weighted sum.
-        hollow, (_, weights, point, _) = ~frozen(smooth.problem).is_convex(), smooth.problem
-        x, f = smooth.reported_x(), smooth.reported_f()
-        return Samples(weights, x, f, hollow, smooth.problem.checked(row[1]).status, point)
-
-    def sample(_: None, row: tuple[Array, Minimum]) -> tuple[None, Samples]:
-        return None, shielded(report, row[1].success, program, ends, row)
-
-    return jax.lax.scan(sample, None, (shares, minima))[1]
+class _Stage(Stage[Sweep]):
+    def __init__(self, solver: BatchSolver, rough: Array = NO) -> None:
+        self.solver = solver
+        self.rough = rough  # see `Effort`
 
 
-def _sweep(restate: Callable[[Array], Form], shares: Array, convex: Array, fresh: float) -> Minimum:
-    """Walks through the rows forwards and then backwards, so that a piece of the front that one
-    start finds is followed both ways. Each solve starts from its neighbour's result, and from
-    `fresh` new points on average."""
-    last = restate(shares[-1]).program
-    box = make_box(last)._replace(is_feasible=jnp.array(False))  # the other rows may not be
-    start = cold_start(last, box)
+class Chain(_Stage):
+    """Solves every row from the solution of the one before, or from its own seed if it has one."""
 
-    def solve(neighbour: Point, row: tuple[Array, Minimum, Array]) -> tuple[Point, Minimum]:
-        (_, earlier, turn), form = row, restate(row[0])
-        first, end = jnp.floor(fresh * (turn + jnp.arange(2))).astype(int)
-        settled = convex & (earlier.success | (earlier.status == Status.INFEASIBLE))
-        count = jnp.where(convex, 0, end - first)
-        task = Task(form.weights, neighbour, count, ~settled, first)
-        new = best_minimum(form.program, box, task).minimum.without_tangent()
-        keeps = settled | (earlier.success & ~replaces(box, form.weights, new, earlier))
-        best = select(keeps, earlier, new)
-        return select(best.success, best.point, start), best
+    def __init__(self, solver: BatchSolver, rough: Array = NO, seeds: Point | None = None) -> None:
+        super().__init__(solver, rough)
+        self.seeds = seeds
 
-    def one_way(carry: tuple[Array, Minimum], turns: Array) -> tuple[tuple[Array, Minimum], None]:
-        _, minima = jax.lax.scan(solve, start, (*carry, turns))
-        return take((carry[0], minima), slice(None, None, -1)), None
+    def is_pending(self, sweep: Sweep) -> Array:
+        return ~sweep.is_begun
 
-    nothing = repeat(blank(last, start).without_tangent(), len(shares))
-    turns = jnp.arange(2 * len(shares)).reshape(2, -1)
-    return jax.lax.scan(one_way, (shares, nothing), turns)[0][1]
+    def ask(self, sweep: Sweep) -> Packed[Task]:
+        return self.solver.tasks(
+            sweep.weights,
+            self.seeds,
+            goal=sweep.goals,
+            is_chained=YES if self.seeds is None else NO,
+            effort=Effort(rough=self.rough),
+        )
 
-
-@compiled("scalarization", "restarts")
-def front_interior(
-    problem: Traced, table: Payoff, shares: Array, scalarization: str, restarts: int | None
-) -> Samples:
-    program = flatten(problem)
-    samples = sample_grid(program, table.scaled(program.units), shares, scalarization, restarts)
-    return samples._replace(point=None)
+    def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
+        return sweep.holding(xp.ones_like(minima.success), minima)._replace(
+            is_begun=YES,
+            failure_bounds=failure_bound(sweep.weights, minima),
+            news=minima.success[:, None] & np.array([True, False]),
+        )
 
 
-@compiled("scalarization", "divisions")
-def joined_front(
-    problem: Traced, table: Payoff, inner: Samples, scalarization: str, divisions: int
-) -> Front:
-    program, q = flatten(problem), len(table.f)
-    table = table.scaled(program.units)
-    weights, hollow = jnp.eye(q, dtype=program.dtype), jnp.zeros(q, bool)
-    ends = Samples(weights, table.x, table.f * program.units, hollow, table.status)
-    # With two objectives this order runs along the front.
-    rows = jax.tree.map(lambda end, part: jnp.concatenate([end[1:], part, end[:1]]), ends, inner)
-    f = frozen(rows.f / program.units)
-    status = mark_dominated(f, rows.status)
-    if scalarization == "target":
-        ranges = table.worst - table.best
-        regret = jnp.where(table.has_range, (f - table.best) / ranges, 0)
-        apart = jnp.abs(f[:, None] - table.f) > precision(f.dtype).loose * ranges
-        is_end = (~apart.any(2)).any(1)
-        status = mark_crowded(frozen(regret) * lattice_steps(q, divisions), is_end, status)
-    x, solved = jax.vmap(program.unravel)(rows.x), status == Status.SUCCESS
-    disagree = solved & table.is_lone
-    return Front(
-        rows.weights,
-        x,
-        rows.f,
-        rows.hollow,
-        solved,
-        status,
-        problem.names,
-        scalarization,
-        disagree,
-        disagree,
-    )
+class FreshStarts(_Stage):
+    """Solves rows again from starts spread over the box: sixteen times `restarts` in all.
+
+    It leaves out the first `skip` of those starts, which a later multistart may try.
+    """
+
+    def __init__(
+        self, solver: BatchSolver, restarts: int, rough: Array = NO, skip: int = 0
+    ) -> None:
+        super().__init__(solver, rough)
+        self.skip = skip
+        self.starts = _ROWS_PER_RESTART * restarts
+
+    def is_pending(self, sweep: Sweep) -> Array:
+        return (sweep.fresh_passes * len(sweep.weights) < self.starts) & ~self.solver.program.proved
+
+    def ask(self, sweep: Sweep) -> Packed[Task]:
+        count = len(sweep.weights)
+        stride = max(count // max(self.starts, 1), 1)
+        number, skipped = np.divmod(np.arange(count, dtype=np.int32), stride)
+        return self.solver.tasks(
+            sweep.weights,
+            goal=sweep.goals,
+            needed=xp.asarray(skipped == 0),
+            restart=self.skip + sweep.fresh_passes * count + number,
+            effort=Effort(may_give_up=YES, rough=self.rough),
+        )
+
+    def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
+        sweep, _ = sweep.improved(self.solver, minima)
+        return sweep._replace(fresh_passes=sweep.fresh_passes + 1)
+
+
+class FromRivals(_Stage):
+    """Solves each row that another point beats again, from that point, until none improves."""
+
+    def is_pending(self, sweep: Sweep) -> Array:
+        return (sweep.rival_passes > 0) & ~self.solver.program.proved
+
+    def ask(self, sweep: Sweep) -> Packed[Task]:
+        rivals = sweep.rivals(self.solver)
+        # A rival that meets a row's ceilings shows that the row has a solution.
+        can_rescue = rivals.exists & _has_stalled(sweep.minima) & (sweep.goals is not None)
+        return self.solver.tasks(
+            sweep.weights,
+            take(sweep.known.point, rivals.row),
+            goal=sweep.goals,
+            needed=rivals.wins | can_rescue,
+            effort=Effort(rough=self.rough),
+        )
+
+    def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
+        sweep, is_better = sweep.improved(self.solver, minima)
+        return sweep._replace(rival_passes=xp.where(is_better.any(), sweep.rival_passes - 1, 0))
+
+
+class FromNeighbours(_Stage):
+    """Follows each new minimum through the rows, both ways, for as long as it improves them.
+
+    Under ceilings, a point is no rival of the rows that are tighter than its own.
+    """
+
+    def is_pending(self, sweep: Sweep) -> Array:
+        return sweep.news.any()
+
+    def ask(self, sweep: Sweep) -> Packed[Task]:
+        count, is_backward = len(sweep.weights), sweep.news[:, 0].any()
+        neighbours = xp.arange(count) + xp.where(is_backward, 1, -1)
+        exists = (neighbours >= 0) & (neighbours < count)
+        neighbours = neighbours.clip(0, count - 1)
+        has_news = xp.where(is_backward, sweep.news[:, 0], sweep.news[:, 1])[neighbours]
+        may_improve = ~self.solver.program.proved | (sweep.minima.status == Status.NOT_CONVERGED)
+        return self.solver.tasks(
+            sweep.weights,
+            take(sweep.minima.point, neighbours),
+            goal=sweep.goals,
+            needed=exists & has_news & may_improve,
+        )
+
+    def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
+        is_backward = sweep.news[:, 0].any()
+        direction = xp.stack([is_backward, ~is_backward])
+        better, is_better = sweep.improved(self.solver, minima)
+        return better._replace(news=xp.where(direction, is_better[:, None], sweep.news))
+
+
+def _has_stalled(minima: Minimum) -> Array:
+    return (minima.status == Status.INFEASIBLE) | (minima.status == Status.NOT_CONVERGED)

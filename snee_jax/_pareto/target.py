@@ -1,77 +1,41 @@
 """The point of the front whose largest shortfall from a target is least (Wierzbicki 1980)."""
 
-import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.forms import toward_target
-from .._model.program import Program, flatten
+from .._model.goals import Goal
+from .._model.program import flatten
 from .._model.traced import Traced
-from .._numerics.precision import precision
 from .._results import Solution
-from .._runtime.compile import compiled
-from .._runtime.control import select
+from .._runtime.arrays import to_host, xp
+from .._runtime.compile import stepwise
 from .._runtime.trees import frozen, take
-from .._solver import Best, Minimum, Point, Task, best_minimum, cold_start, make_box, restart_count
-from .implicit import shielded
-from .implied import as_weighted
-from .ties import RUNGS, moving_like, settle
-from .weighted import to_solution
+from .._solver import BatchSolver
+from .efficient import Efficient, efficient_points
+from .implied import solution_under
 
 
-@compiled("restarts")
-def compiled_solve_target(
-    problem: Traced, target: Array, restarts: int | None
-) -> tuple[Solution, Array]:
-    """Also whether too few starts have found the least of several local minima."""
-    program = flatten(problem)
-    target, ones = target / program.units, jnp.ones_like(program.units)
-    fixed = frozen(toward_target(program, target, ones, 0).program)
-    box = make_box(fixed)
-    tries, start = restart_count(fixed, restarts), cold_start(fixed, box)
+def target_solution(problem: Traced, target: Array, restarts: int | None) -> tuple[Solution, Array]:
+    """`target` is in the user's units. Also gives the `Doubt`."""
+    goal = _goal(problem, target)
+    # All the weight is on the largest shortfall, and the objectives themselves only break ties.
+    weights: Any = np.eye(target.size + 1, dtype=target.dtype)[-1]
+    point = _solve(*frozen((problem, goal)), weights, restarts)
+    return solution_under(problem, goal, weights, point.settled), point.doubt
 
-    # Without a trace; with a falling one if there may be a tie to break; and without it again.
-    traces = precision(program.dtype).loose ** (np.arange(1, RUNGS + 1) / RUNGS)
-    traces = np.pad(traces, 1).astype(program.dtype)
-    weights = jnp.column_stack([traces[:, None] * ones, jnp.ones_like(traces)])
 
-    def stage(carry: tuple[Point, Array], index: Array) -> tuple[tuple[Point, Array], Best]:
-        point, needed = carry
-        count = jnp.where((index == 0) | (index == RUNGS), tries, 0)
-        insists = (index == 0) & (restarts is None)
-        best = best_minimum(fixed, box, Task(weights[index], point, count, needed, insists=insists))
-        found = best.minimum.without_tangent()
-        slack = (found.point.y[fixed.peak_rows][-program.q :] == 0).any()
-        tied = found.success & (slack | found.maybe_tied)
-        carry = select(found.success, found.point, point), jnp.where(index == 0, tied, carry[1])
-        return carry, best._replace(minimum=found)
+@stepwise()
+def _goal(problem: Traced, target: Array) -> Goal:
+    units = flatten(problem).units
+    return Goal.toward(to_host(target) / units, xp.ones_like(units))
 
-    _, stages = jax.lax.scan(stage, (start, jnp.array(True)), jnp.arange(len(traces)))
-    known, tilted, exact = (take(stages.minimum, index) for index in (0, -2, -1))
-    row, _ = settle(weights[0], weights[-2], jnp.append(ones, 1), known, tilted, exact)
 
-    def report(program: Program, target: Array, trace: Array, minimum: Minimum) -> Solution:
-        form = toward_target(program, target, jnp.ones_like(target), trace)
-        return to_solution(as_weighted(program, form, minimum.point), minimum, problem.names)
-
-    value = report(*frozen((program, target)), 0 * ones[0], row.minimum)
-    twin = shielded(
-        report,
-        row.minimum.success,
-        program,
-        target,
-        row.twin_weights[0],
-        row.minimum._replace(point=row.twin),
-    )
-    parts = {
-        name: jax.tree.map(moving_like, getattr(value, name), getattr(twin, name))
-        for name in ("x", "f", "weights", "multipliers")
-    }
-    return dataclasses.replace(value, **parts), take(stages, 0).is_thin
+@stepwise("restarts")
+def _solve(problem: Traced, goal: Goal, weights: Array, restarts: int | None) -> Efficient:
+    solver = BatchSolver.of(flatten(problem), goal=to_host(goal))
+    return take(efficient_points(solver, weights[None], restarts, xp.ones_like(weights)), 0)
 
 
 def lattice_steps(q: int, divisions: int) -> Any:

@@ -6,9 +6,10 @@ from jax import Array
 from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._results import Multipliers, Solution
+from .._runtime.arrays import to_host
 from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import frozen
-from .._solver import Effort, Minimum, Stock, Task, best_minimum, set_out
+from .._solver import BatchSolver, Effort, Minimum, Stock
 from .implicit import shielded
 from .smooth import Smooth, active_set, with_derivatives
 
@@ -19,10 +20,8 @@ def solution_at(problem: Traced, weights: Array, stock: Stock | None) -> Solutio
 
 @stepwise("stock", "tangent")
 def from_start(problem: Traced, weights: Array, stock: Stock | None, tangent: bool) -> Minimum:
-    program = flatten(problem)
-    box, start = set_out(program)
-    task = Task(weights, start, effort=Effort(tangent=tangent))
-    return best_minimum(program, box, task, stock).minimum
+    solver = BatchSolver.of(flatten(problem), stock)
+    return solver.solve_one(to_host(weights), effort=Effort(tangent=tangent))
 
 
 @compiled(light=True)

@@ -1,10 +1,11 @@
 """Result types, statuses, and their words."""
 
-from .status import SneeWarning, Status, warn
+from .status import Doubt, SneeWarning, Status, warn
 from .types import Assessment, Front, History, Knee, Multipliers, Sensitivity, Solution, SubFront
 
 __all__ = [
     "Assessment",
+    "Doubt",
     "Front",
     "History",
     "Knee",

@@ -34,6 +34,14 @@ class Status(enum.IntEnum):
         return f"{self.name}: {self.message}"
 
 
+class Doubt(enum.IntEnum):
+    """Why a successful result may not be the least minimum. Stored results hold these codes."""
+
+    NONE = 0
+    THIN = 1  # too few starts have found the least of several local minima
+    UNDERCUT = 2  # a start has stalled on a jump, at a feasible point that is lower
+
+
 _MESSAGES = {
     Status.SUCCESS: "The optimality conditions hold, to second order. The result is ready to use.",
     Status.INFEASIBLE: (

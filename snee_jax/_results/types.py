@@ -172,7 +172,7 @@ class Knee(_Outcome, _Points):
     binding: Array = _NO
     prices: Array = _FREE
     _point: tuple[Any, ...] | None = None  # the solver's, for a search that starts here
-    _unconfirmed: Array = _NO  # too few starts have found the least of several local minima
+    _unconfirmed: Array = _NO  # the code of a `Doubt`
     _legend: Legend = static_field(default=Legend())
 
     @property

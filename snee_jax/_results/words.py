@@ -9,6 +9,7 @@ import numpy as np
 
 from . import design
 from .design import label
+from .status import Doubt
 
 NO_FINITE_MCF = (
     "No weights have a finite MCF: the front is made of corners, or some objectives do not "
@@ -20,10 +21,16 @@ AT_END = (
     "it. `solve_target` gives a balanced point, and scalarization='epsilon' or 'target' gives "
     "`pareto_front` its hollows."
 )
-BEST_FOUND = (
-    "Starts in x disagree: they reached many local minima, or the least of them just once, so this "
-    "is only the best found. Raise `restarts` to try more starts."
-)
+DOUBTS: dict[int, str] = {
+    Doubt.THIN: (
+        "Starts in x disagree: they reached many local minima, or the least of them just once, so "
+        "this is only the best found. Raise `restarts` to try more starts."
+    ),
+    Doubt.UNDERCUT: (
+        "Starts in x disagree: one stopped at a feasible point that is better, but that the solver "
+        "could not confirm as a minimum. So this is only a local minimum."
+    ),
+}
 _SEVERAL_MINIMA = "There are several local minima in x, and this is the best found."
 PRONOUNCED, WEAK = 0.2, 0.02  # the least bend of each kind of knee
 _MCF = " (how unevenly the objectives respond to their weights; 1 is best)"
@@ -170,8 +177,8 @@ def _design(result: Any) -> list[str]:
 
 
 def _starts(result: Any) -> str:
-    if np.any(result._unconfirmed):
-        return BEST_FOUND
+    if doubt := int(np.max(result._unconfirmed, initial=0)):
+        return DOUBTS[doubt]
     return _SEVERAL_MINIMA if np.any(result.starts_disagree) else ""
 
 

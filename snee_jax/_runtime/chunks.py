@@ -1,41 +1,67 @@
 """Mapping over many rows in bounded memory, with or without a progress bar."""
 
+import functools
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .trees import PyTree, take
+from .arrays import is_eager, to_host
+from .compile import compiled
+from .packing import Packed, pack
+from .trees import PyTree, concatenate, take
 
 T = TypeVar("T")
 
 
-def walk(step: Callable[[T, Any], tuple[T, PyTree]], start: T, rows: PyTree, width: int) -> PyTree:
-    """Deals the rows into `width` consecutive runs, and scans those together under `vmap`.
+def map_blocks(compute: Callable[[Any], T], rows: PyTree, size: int) -> T:
+    """`compute(rows)`, a block at a time.
 
-    `step(carry, row)` is traced once, and every run begins with `start`.
+    In an eager call each block has exactly `size` rows, so a program serves any number of them.
     """
-    if width == 1:
-        return jax.lax.scan(step, start, rows)[1]
     count = len(jax.tree.leaves(rows)[0])
-    length = -(-count // width)
-    width = -(-count // length)
+    if is_eager():
+        firsts = range(0, count, size)
+        results = [to_host(compute(take_block(rows, first, size))) for first in firsts]
+        return take(concatenate(*results) if count > size else results[0], slice(count))
+    if count <= size:
+        return compute(rows)
+    blocks = -(-count // size)
+    indices = np.arange(blocks * size).clip(max=count - 1).reshape(blocks, size)
+    stacked = jax.lax.map(compute, take(rows, indices))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], stacked)
 
-    def deal(leaf: jax.Array) -> jax.Array:
-        padding = [(0, width * length - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, "edge").reshape(width, length, *leaf.shape[1:])
 
-    results = jax.vmap(lambda run: jax.lax.scan(step, start, run)[1])(jax.tree.map(deal, rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(width * length, *leaf.shape[2:])[:count], results)
+def rowwise(light: bool = False) -> Callable[[Callable[[Any, Any], T]], Callable[..., T]]:
+    """Makes `function(shared, row)` a compiled function of `(shared, rows, size)`, which maps it
+    over the rows in blocks of that size. See `compiled` for `light`."""
+
+    def decorate(function: Callable[[Any, Any], T]) -> Callable[..., T]:
+        @compiled(light=light)
+        @functools.wraps(function)
+        def on_block(shared: Any, block: Any) -> Any:
+            mapped = jax.vmap(functools.partial(function, shared))
+            return pack(mapped(block.unpack())) if isinstance(block, Packed) else mapped(block)
+
+        def call(shared: Any, rows: PyTree, size: int) -> T:
+            compute = functools.partial(on_block, shared)
+            if is_eager():
+                return map_blocks(compute, pack(rows), size).unpack()
+            return map_blocks(compute, rows, size)
+
+        return call
+
+    return decorate
 
 
 def take_block(rows: PyTree, first: int, size: int) -> PyTree:
     """Past the end, the last row repeats."""
     last = len(jax.tree.leaves(rows)[0]) - 1
+    if first + size - 1 <= last:
+        return take(rows, slice(first, first + size))
     return take(rows, np.arange(first, first + size).clip(max=last))
 
 

@@ -1,22 +1,21 @@
 """How our functions reach the compiler.
 
-A `compiled` function is one program. A `stepwise` function is plain Python around such programs,
-so an eager call compiles only the steps that it takes, and calls that take the same step share it.
-Under the caller's `jit` or `vmap`, both are a nested `jit`.
+A `compiled` function is one program. A `stepwise` function is plain Python and NumPy around such
+programs, so an eager call compiles only those that it runs, and all calls share them. Under the
+caller's `jit` or `vmap`, both are a nested `jit`.
 """
 
 import contextlib
 import functools
 import gc
 import inspect
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from .arrays import is_eager
 from .disk import through_cache
 from .executable import Executable, options_for
 from .meshes import call_unsharded
@@ -29,14 +28,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 MAX_PROGRAMS = 256
 _FOLDED = 2_000  # numbers: XLA soon folds a constant up to this size
 
-_thread, _ZERO = threading.local(), np.float32(0)
-with jax.core.eval_context():
-    _EAGER = get_opaque_trace_state()
-
-
-def is_eager() -> bool:
-    """Whether no `jit`, `vmap` or `grad` is being traced."""
-    return get_opaque_trace_state() == _EAGER
+_ZERO = np.float32(0)
 
 
 def own_promotion(function: F) -> F:
@@ -59,7 +51,7 @@ def compiled(*static: str, light: bool = False) -> Callable[[F], F]:
 
 
 def stepwise(*static: str) -> Callable[[F], F]:
-    """For a function whose arithmetic is all in the `compiled` functions that it calls."""
+    """For a function whose own arithmetic is written with `arrays.xp`."""
     return functools.partial(_decorate, static, False, True)
 
 
@@ -77,15 +69,13 @@ def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F
             with jax.core.eval_context():
                 return call(*args)
         if in_python and is_eager():
-            return function(*args)
+            with np.errstate(all="ignore"):
+                return function(*args)
         program, leaves = _prepare(function, args)
         if not is_eager():
-            return program.nested(*map(_unfoldable, leaves))
-        executable = program.executable(leaves)
-        if (started := getattr(_thread, "started", None)) is not None:
-            started.append(executable)
-            return executable.placeholders()
-        return interruptible(executable.compiled, leaves)
+            with _without_collection():
+                return program.nested(*map(_unfoldable, leaves))
+        return interruptible(program.executable(leaves).compiled, leaves)
 
     return cast(F, call)
 
@@ -93,20 +83,6 @@ def _decorate(static: tuple[str, ...], light: bool, in_python: bool, function: F
 def is_new(function: Any, *args: Any) -> bool:
     """Whether an eager call of this `compiled` function would be its first for such arguments."""
     return not _prepare(function.__wrapped__, args)[0].executables
-
-
-@contextlib.contextmanager
-def ahead_of_need(calls: Callable[[], Any]) -> Iterator[None]:
-    """Starts to compile the programs of these calls, side by side. They return only zeros here."""
-    started: list[Executable] = []
-    _thread.started = started
-    try:
-        calls()
-    finally:
-        _thread.started = None
-    yield
-    for executable in started:  # so that no compiler outlives the call
-        _ = executable.compiled
 
 
 def _is_concrete(args: Any) -> bool:

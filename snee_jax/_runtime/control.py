@@ -5,17 +5,33 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from .arrays import is_eager, xp
 from .trees import is_traced
 
 T = TypeVar("T")
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
-    where = jnp.where if jnp.ndim(condition) else jax.lax.select  # which traces faster
-    return jax.tree.map(lambda a, b: where(condition, a, b), chosen, other)
+    """`where` for pytrees. The axes of `condition` are the leading ones of each leaf."""
+    if not condition.ndim and isinstance(condition, np.generic | np.ndarray):
+        return chosen if condition else other
+
+    def where(a: Array, b: Array) -> Array:
+        if not condition.ndim:
+            return jax.lax.select(condition, a, b)  # which traces faster
+        trailing = max(a.ndim, b.ndim) - condition.ndim
+        return xp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(where, chosen, other)
+
+
+def may_hold(flag: Array) -> bool:
+    """False only if an eager call knows that `flag` is, and so can leave some work out."""
+    return not is_eager() or bool(flag)
 
 
 def vary_with(flag: Array, tree: T) -> T:
@@ -48,6 +64,8 @@ def loop(running: Callable[[T], Array], step: Callable[[T], T], start: T, needed
 
 def when(condition: Array, compute: Callable[[], T], default: T) -> T:
     """`lax.cond` that still skips the work under `vmap`, if no element needs it."""
+    if is_eager():
+        return compute() if condition else default
     result = jax.lax.cond(anywhere(condition), compute, lambda: default)
     return _where_batched(condition, result, default)
 

@@ -137,7 +137,7 @@ def _describe(value: Any) -> str:
         raise _Opaque  # its rules are Python functions
     if isinstance(value, np.dtype | Primitive) or type(value).__name__ in _PRINTED_IN_FULL:
         return f"{type(value).__name__}:{value}"
-    if isinstance(value, type):
+    if isinstance(value, type) or _is_jaxs_function(value):
         return f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, PyTreeDef):
         return _describe((value.node_data(), value.children()))
@@ -145,7 +145,18 @@ def _describe(value: Any) -> str:
         return f"{type(value).__name__}({','.join(map(_describe, value))})"
     if hasattr(value, "structure"):
         return _describe(value.structure)
+    if type(value).__module__.startswith("jax.") and hasattr(value, "params"):
+        # An operation that JAX keeps as an object, as it does `searchsorted` from 0.12 on.
+        return _describe((type(value), sorted(value.params.items())))
     raise _Opaque
 
 
-_PRINTED_IN_FULL = {"KeyTy", "UnspecifiedValue"}
+def _is_jaxs_function(value: Any) -> bool:
+    """Whether it stands at the top of one of JAX's modules, and so closes over nothing."""
+    module = getattr(value, "__module__", None) or ""
+    name = getattr(value, "__qualname__", "")
+    return module.startswith("jax.") and getattr(sys.modules.get(module), name, None) is value
+
+
+# An `FTTuple` says which of a `scan`'s operands are constants, carried or scanned.
+_PRINTED_IN_FULL = {"FTTuple", "KeyTy", "UnspecifiedValue"}

@@ -1,7 +1,8 @@
 """A compiled program, with settings that suit many tiny operations. It can be pickled."""
 
-import functools
+import copyreg
 import math
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 
-from .progress import compiling
-from .threads import in_thread
+from .threads import cores, in_thread
 
 # On the solvers' nested loops these passes take half of the compile time, and gain nothing.
 _SLOW_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+_MOST_MODULES = 32  # XLA's default, whatever the cores. Each module has an overhead.
 OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": _SLOW_PASSES,
-    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_parallel_codegen_split_count": min(cores(), _MOST_MODULES),
 }
 # XLA refuses an option that it does not know, so these are kept to the versions that have them.
 if jax.__version_info__ < (0, 11):
@@ -35,7 +37,6 @@ FOR_SMALL_DATA = OPTIONS | {
 # A third of the time to compile, and 1.5 to 10 times as long to run.
 UNOPTIMIZED = FOR_SMALL_DATA | {
     "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
     "xla_disable_hlo_passes": f"{_SMALL_DATA_PASSES},while-loop-trip-count-annotator",
 }
 _SMALL, _SHORT = 20_000, 2_000  # floats: in an array, and in a sum that needs no care for round-off
@@ -51,20 +52,24 @@ def options_for(types: Sequence[tuple[tuple[int, ...], Any]], light: bool) -> di
 
 
 class Executable:
-    """It compiles in the background, and its first call waits for that."""
-
     def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
-        self.results, self.future = lowered.out_info, in_thread(lambda: lowered.compile(options))
+        events: list[str] = []
 
-    @functools.cached_property
-    def compiled(self) -> Any:
-        with compiling():
-            return self.future.result()
+        def listen(event: str, **_: Any) -> None:
+            events.append(event)
 
-    def placeholders(self) -> Any:
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self.results)
+        jax.monitoring.register_event_listener(listen)
+        try:  # in another thread, so that this one can still be interrupted
+            self.compiled = in_thread(lambda: lowered.compile(options)).result()
+        finally:
+            jax.monitoring.unregister_event_listener(listen)
+        self.is_from_jaxs_cache = "/jax/compilation_cache/cache_hits" in events
 
     def __getstate__(self) -> Any:
+        if self.is_from_jaxs_cache:
+            raise pickle.PicklingError("XLA does not keep the machine code of what it has loaded.")
+        # The results' types hold this singleton. A copy of it would make them unlike all others.
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
         return *serialize_executable.serialize(self.compiled), "lapack" in self.compiled.as_text()
 
     def __setstate__(self, state: Any) -> None:
@@ -75,4 +80,3 @@ class Executable:
         self.compiled = serialize_executable.deserialize_and_load(
             code, inputs, outputs, execution_devices=jax.local_devices()[:1]
         )
-        self.results = self.compiled.out_info

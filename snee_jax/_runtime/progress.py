@@ -14,7 +14,6 @@ from concurrent.futures import wait
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -33,18 +32,25 @@ _TOKENS = itertools.count()
 _thread = threading.local()
 
 
-def tick(token: Array | None, running: Array, steps: int = 0, rows: Array | int = 0) -> Array:
-    """`running`, unless the user has interrupted. A bar with a total counts rows, others steps."""
+def tick(token: Array | None, running: Array, steps: int = 0) -> Array:
+    """`running`, unless the user has interrupted. A bar without a total counts the `steps`."""
     if token is None:
         return running
 
-    def report(token: Any, running: Any, rows: Any) -> list[Any]:
+    def report(token: Any, running: Any) -> list[Any]:
         if (bar := _BARS.get(int(token))) is None:  # the user has left
             return [False]
-        bar.update(int(rows) if bar.total else steps)
+        bar.update(0 if bar.total else steps)
         return [running]
 
-    return on_host(report, [jax.ShapeDtypeStruct((), bool)], token, running, jnp.asarray(rows))[0]
+    return on_host(report, [jax.ShapeDtypeStruct((), bool)], token, running)[0]
+
+
+def count_rows(count: int) -> None:
+    """Advances this thread's bar, if it has one with a total."""
+    bar = _BARS.get(getattr(_thread, "token", -1))
+    if bar is not None and bar.total:
+        bar.update(min(count, bar.total - bar.n))
 
 
 @contextlib.contextmanager

@@ -1,119 +1,125 @@
 """Runs an algorithm in stages, which share one copy of the solver.
 
 Each place that calls the solver would put another copy of it in a compiled program. So a stage only
-asks for a solve, and is told the result. In an eager call Python takes the turns, and a stage whose
-turn never comes is never traced.
+asks for solves, and is told their results. In an eager call Python takes the turns. Under a
+transformation they become one loop, whose body holds the solver once.
 """
 
 import abc
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .compile import ahead_of_need, compiled, is_eager, is_new
-from .control import anywhere, loop, select, varies_like, when
+from .arrays import is_eager
+from .control import anywhere, loop, varies_like, when
+from .trees import take
 
-Shared = TypeVar("Shared")
 State = TypeVar("State")
 
 
-class Stage(abc.ABC, Generic[Shared, State]):
-    def __init__(self, shared: Shared) -> None:
-        self.shared = shared  # what stays the same throughout
-
-    def begin(self) -> State:
-        """The state at the start, for the stage that comes first."""
-        raise NotImplementedError
-
+class Stage(abc.ABC, Generic[State]):
     @abc.abstractmethod
     def is_pending(self, state: State) -> Array:
         """Whether it has work to do."""
 
-    @abc.abstractmethod
     def ask(self, state: State) -> Any:
-        """Its next solve. All the stages of an algorithm give arrays of the same types."""
+        """Its next solves, or None if it needs none.
+
+        All the stages of an algorithm give arrays of the same types, but for the number of rows.
+        A row of zeros must ask for nothing.
+        """
+        return None
 
     @abc.abstractmethod
     def tell(self, state: State, answer: Any) -> State:
-        """The state after that solve."""
+        """The state after those solves."""
 
 
-Stages = Sequence[Callable[[Shared], Stage[Shared, State]]]  # their classes
+class OnField(Stage[Any]):
+    """A stage of a smaller algorithm, whose state is one field of this one's."""
+
+    def __init__(self, field: str, stage: Stage[Any]) -> None:
+        self.field = field
+        self.stage = stage
+
+    def is_pending(self, state: Any) -> Array:
+        return self.stage.is_pending(getattr(state, self.field))
+
+    def ask(self, state: Any) -> Any:
+        return self.stage.ask(getattr(state, self.field))
+
+    def tell(self, state: Any, answer: Any) -> Any:
+        return state._replace(**{self.field: self.stage.tell(getattr(state, self.field), answer)})
 
 
 def in_stages(
-    stages: Stages[Shared, State], shared: Shared, solve: Callable[[Any], Any], likely: int = 1
+    stages: Sequence[Stage[State]], state: State, solve: Callable[[Any], Any], data: Any
 ) -> State:
-    """Begins with the first stage, and gives each later turn to the first that is pending.
+    """Gives each turn to the first stage that is pending, until none is.
 
-    The first few are `likely` to get a turn, so an eager call compiles them beside the solver.
+    `data` holds what `solve` closes over, so that `vmap` knows whether the state is batched.
     """
     if not is_eager():
-        return _in_one_loop([stage(shared) for stage in stages], solve, varies_like(shared))
-    stages, turn, is_first = tuple(stages), 0, is_new(_begin, stages[0], shared)
-    state, question = _begin(stages[0], shared)
-
-    def rehearse() -> None:
-        answer = solve(question)
-        for turn in range(likely):
-            _tell(stages, turn, shared, state, answer)
-            if turn:
-                _ask(stages[turn], shared, state)
-
-    with ahead_of_need(rehearse) if is_first else contextlib.nullcontext():
-        while True:
-            state, question, following = _tell(stages, turn, shared, state, solve(question))
-            if (following := int(np.asarray(following))) == len(stages):
-                return state
-            if following != turn:
-                turn, question = following, _ask(stages[following], shared, state)
-
-
-@compiled("stage", light=True)
-def _begin(stage: Callable[[Shared], Stage[Shared, State]], shared: Shared) -> tuple[State, Any]:
-    return (state := stage(shared).begin()), stage(shared).ask(state)
-
-
-@compiled("stage", light=True)
-def _ask(stage: Callable[[Shared], Stage[Shared, State]], shared: Shared, state: State) -> Any:
-    return stage(shared).ask(state)
-
-
-@compiled("stages", "turn", light=True)
-def _tell(
-    stages: Stages[Shared, State], turn: int, shared: Shared, state: State, answer: Any
-) -> tuple[State, Any, Any]:
-    """Also the stage's next question, and whose turn it is."""
-    built = [stage(shared) for stage in stages]
-    state = built[turn].tell(state, answer)
-    return state, built[turn].ask(state), _next_turn(built, state)
+        return _in_one_loop(stages, state, solve, varies_like((data, state)))
+    while stage := next((stage for stage in stages if stage.is_pending(state)), None):
+        question = stage.ask(state)
+        state = stage.tell(state, None if question is None else solve(question))
+    return state
 
 
 def _in_one_loop(
-    stages: Sequence[Stage[Any, State]], solve: Callable[[Any], Any], varies: Array
+    stages: Sequence[Stage[State]], first: State, solve: Callable[[Any], Any], varies: Array
 ) -> State:
+    asks = [jax.jit(stage.ask) for stage in stages]  # so that each is traced only once
+    shapes = [jax.eval_shape(ask, first) for ask in asks]
+    longest = max((shape for shape in shapes if shape is not None), key=_rows)
+    nothing = jax.tree.map(jnp.zeros_like, longest)
+
+    def padded_question(index: int, state: State) -> Any:
+        missing = _rows(longest) - _rows(shapes[index])
+        question = asks[index](state)
+        if not missing:
+            return question
+        return jax.tree.map(
+            lambda leaf: jnp.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)), question
+        )
+
+    def told(index: int, state: State, answer: Any) -> State:
+        if shapes[index] is None:
+            answer = None
+        elif _rows(shapes[index]) < _rows(longest):
+            answer = take(answer, slice(_rows(shapes[index])))
+        return jax.tree.map(_cast_like, stages[index].tell(state, answer), state)
+
+    def next_turn(state: State) -> Array:
+        return jnp.array([*(stage.is_pending(state) for stage in stages), True]).argmax()
+
     def take_turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         turn, state = carry
-        question = stages[0].ask(state)
-        for index, stage in enumerate(stages[1:], 1):
-            question = select(turn == index, stage.ask(state), question)
+        question = nothing
+        for index, shape in enumerate(shapes):
+            if shape is not None:
+                ask = functools.partial(padded_question, index, state)
+                question = when(turn == index, ask, question)
         answer = solve(question)
-        for index, stage in enumerate(stages):
-            state = when(turn == index, functools.partial(stage.tell, state, answer), state)
-        return _next_turn(stages, state), state
+        for index in range(len(stages)):
+            state = when(turn == index, functools.partial(told, index, state, answer), state)
+        return next_turn(state), state
 
     # Under `vmap`, an element that has ended is told nothing, and so needs no other protection.
-    first = (jnp.int32(0), stages[0].begin())
-    return loop(lambda carry: anywhere(carry[0] < len(stages)), take_turn, first, varies)[1]
+    def is_running(carry: tuple[Array, State]) -> Array:
+        return anywhere(carry[0] < len(stages))
+
+    return loop(is_running, take_turn, (next_turn(first), first), varies)[1]
 
 
-def _next_turn(stages: Sequence[Stage[Any, State]], state: State) -> Array:
-    turn = jnp.int32(len(stages))
-    for index, stage in reversed(list(enumerate(stages))):
-        turn = jnp.where(stage.is_pending(state), index, turn)
-    return turn
+def _rows(question: Any) -> int:
+    return jax.tree.leaves(question)[0].shape[0]
+
+
+def _cast_like(new: Any, old: Array) -> Array:
+    return jnp.asarray(new, old.dtype)

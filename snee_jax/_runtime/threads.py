@@ -1,6 +1,7 @@
 """Threads that, unlike Python's own pools, still work after the main one has ended."""
 
 import atexit
+import os
 import queue
 import threading
 from collections.abc import Callable
@@ -8,6 +9,13 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+
+def cores() -> int:
+    """How many this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_thread(function: Callable[[], T]) -> Future[T]:

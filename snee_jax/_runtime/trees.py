@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from .arrays import is_eager, xp
+
 PyTree = Any
 T = TypeVar("T")
 
@@ -53,8 +55,11 @@ def shapes(tree: PyTree) -> tuple[Any, ...]:
 
 
 def take(tree: T, index: Any) -> T:
-    if not (isinstance(index, jax.core.Tracer) and index.ndim == 0):
+    """`leaf[index]` for each leaf."""
+    if not isinstance(index, jax.core.Tracer):
         return jax.tree.map(lambda leaf: leaf[index], tree)
+    if index.ndim:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], tree)
     # Indexing would test for a negative index once for each leaf, and so trace much more.
     place = functools.cache(lambda size: jax.lax.select(index < 0, index + size, index))
 
@@ -67,7 +72,20 @@ def take(tree: T, index: Any) -> T:
 
 
 def put(tree: T, index: Any, values: T) -> T:
-    return jax.tree.map(lambda leaf, value: leaf.at[index].set(value), tree, values)
+    """A copy in which `leaf[index]` is the value, for each leaf."""
+
+    def assigned(leaf: Any, value: Any) -> Any:
+        if not is_eager():
+            return jnp.asarray(leaf).at[index].set(value)
+        copy = np.array(leaf)
+        copy[index] = value
+        return copy
+
+    return jax.tree.map(assigned, tree, values)
+
+
+def concatenate(*trees: T) -> T:
+    return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *trees)
 
 
 def stack(rows: list[Any]) -> Any:
@@ -76,4 +94,5 @@ def stack(rows: list[Any]) -> Any:
 
 
 def repeat(tree: T, count: int) -> T:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+    """With a new leading axis."""
+    return jax.tree.map(lambda leaf: xp.full((count, *leaf.shape), leaf, leaf.dtype), tree)

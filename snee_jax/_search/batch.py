@@ -1,7 +1,6 @@
 """Many searches at once, over a mesh of devices."""
 
 import functools
-import os
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from .._pareto.payoff import payoff
 from .._results import Knee
 from .._runtime.chunks import in_blocks, take_block
 from .._runtime.compile import compile_ahead, compiled
+from .._runtime.threads import cores
 from .._runtime.trees import PyTree, is_key
 from .knee import best_knee
 from .options import Options
@@ -35,7 +35,7 @@ def default_chunk_size(problem: Traced, count: int, devices: list[Any]) -> int:
 def _workers(devices: list[Any]) -> int:
     """One small program keeps one core busy, so a lone CPU device takes several chunks at once."""
     alone = len(devices) == 1 and devices[0].platform == "cpu"
-    return min(os.cpu_count() or 1, _MAX_WORKERS) if alone else 1
+    return min(cores(), _MAX_WORKERS) if alone else 1
 
 
 def search_all(

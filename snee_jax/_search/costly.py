@@ -3,25 +3,25 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.program import Program
 from .._numerics.linalg import dot, norm
 from .._results import Status
 from .._runtime.control import select
-from .._solver import Point
+from .._solver import Box, Point
 from .grid import to_weights
 from .lane import Lane, steepness
-from .state import Search
 
 # Steps, as the change that they could make in log MCF:
 _ROUGH_STEP = 1e-2  # a shorter one needs exact solves
 _JUMP_WIDTH = 2e-2  # failed steps that have shrunk the radius to this have met a jump
 
 
-def predict(search: Search, lane: Lane) -> Point:
+def predict(program: Program, box: Box, floor: Array, lane: Lane) -> Point:
     """A start for the lane's trial: its best point moved along dx/dλ, if that is lower."""
-    best, weights = lane.best.minimum, to_weights(lane.trial, search.floor)
-    change = weights - to_weights(lane.best.position, search.floor)
-    moved = search.box.clip(best.point.x + dot(best.tangent.x, change))
-    lower = best.success & (dot(weights, search.program.objectives(moved) - best.f) < 0)
+    best, weights = lane.best.minimum, to_weights(lane.trial, floor)
+    change = weights - to_weights(lane.best.position, floor)
+    moved = box.clip(best.point.x + dot(best.tangent.x, change))
+    lower = best.success & (dot(weights, program.objectives(moved) - best.f) < 0)
     return best.point._replace(x=jnp.where(lower, moved, best.point.x))
 
 

@@ -1,62 +1,128 @@
 """The second step: every lane descends the MCF, until it rests or is seen to be needless."""
 
-import functools
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._model.program import Program
+from .._pareto.dominance import find_rivals
+from .._runtime.arrays import is_eager, xp
+from .._runtime.chunks import rowwise
+from .._runtime.packing import Packed
 from .._runtime.stages import Stage
-from .._solver import Minimum, Point
-from . import costly, rivals
-from .lane import advance
+from .._runtime.trees import put, take
+from .._solver import Box, Effort, Minimum, Point, Task
+from . import costly
+from .grid import LEAST_SHRINK, default_width, has_walls, to_weights
+from .landscape import with_jump
+from .lane import Lane, Sample, advance
 from .lanes import describe, is_redundant, launch
-from .state import Descent, Search, Solves, State
+from .state import Descent, Search, State
 
 MAX_ITERATIONS = 150
 
 
+class _Rival(NamedTuple):
+    """The other local minimum in x that last beat a lane's trial."""
+
+    f: Array  # NaN if none has
+    beats_trial: Array  # the latest one
+
+
 def new_descent(search: Search, positions: Array, starts: Point, running: Array) -> Descent:
     program, width = search.program, search.width
-    lanes = jax.vmap(functools.partial(launch, program))(positions, starts, running)
     steps = MAX_ITERATIONS if search.options.keeps_history else 1
-    trail = jnp.zeros((steps, width, 2 * program.q + 1), program.dtype)
-    return Descent(lanes, jnp.zeros(width, bool), trail, jnp.int32(0), running)
+    return Descent(
+        lanes=launch(search.solver, positions, starts, running),
+        starts=starts,
+        merged=xp.zeros(width, bool),
+        rough=running,
+        beyond=xp.full(width, -1, np.int32),
+        trail=xp.zeros((steps, width, 2 * program.q + 1), program.dtype),
+        iterations=xp.zeros((), np.int32),
+    )
 
 
-class Descend(Stage[Search, State]):
+class Descend(Stage[State]):
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
     def is_pending(self, state: State) -> Array:
         return state.descent.lanes.running.any() & (state.descent.iterations < MAX_ITERATIONS)
 
-    def ask(self, state: State) -> Solves:
-        search, lanes = self.shared, state.descent.lanes
-        starts = lanes.best.minimum.point
-        if search.program.matrix_free:
-            starts = jax.vmap(functools.partial(costly.predict, search))(lanes)
-        return search.solves(lanes.trial, starts, lanes.running, rough=state.descent.rough)
+    def ask(self, state: State) -> Packed[Task]:
+        descent = state.descent
+        return self.search.solver.tasks(
+            to_weights(descent.lanes.trial, self.search.floor),
+            descent.starts,
+            needed=descent.lanes.running,
+            effort=Effort(rough=descent.rough),
+        )
 
     def tell(self, state: State, minima: Minimum) -> State:
-        search, program = self.shared, self.shared.program
-        lanes, merged, trail, iterations, rough = state.descent
-        samples = jax.vmap(functools.partial(describe, program, search.floor))(lanes.trial, minima)
-        if search.is_checked:
-            state, lanes, samples = rivals.as_walls(search, state, samples)
-
+        search, program, descent = self.search, self.search.program, state.descent
+        rivals, beyond = self._rivals(state, minima)
         # A search for one knee stops the lanes that cannot win.
         best_only = not search.options.every_knee and search.grid.seeds is None
-        leader = lanes.best.value.min() if best_only else jnp.array(jnp.inf)
-        lanes = jax.vmap(advance, (0, 0, None))(lanes, samples, leader)
+        leader = descent.lanes.best.value.min() if best_only else np.inf
+        shared = (program, search.solver.box, search.floor, xp.asarray(leader, program.dtype))
+        block = default_width(program, has_walls(program), False) if is_eager() else search.width
+        lanes, starts, rough = _step(shared, (descent.lanes, minima, rivals, descent.rough), block)
+
+        merged = descent.merged
         if search.width > 1:
-            merged |= lanes.running & is_redundant(lanes, best_only)
+            merged = merged | (lanes.running & is_redundant(lanes, best_only))
         lanes = lanes._replace(running=lanes.running & ~merged)
-        row = jnp.column_stack([lanes.best.position, lanes.best.value, lanes.best.minimum.f])
-        trail = jax.lax.dynamic_update_index_in_dim(trail, row, iterations, 0)
-        if search.size:  # If nothing on the grid has a finite MCF, the weights are equal.
-            lost = (lanes.best.value == jnp.inf).all() & (iterations == 0)
-            trial = jnp.where(lost, 1 / program.q, lanes.trial)
+        if len(search.grid.positions):  # If nothing on it has a finite MCF, the weights are equal.
+            lost = (lanes.best.value == np.inf).all() & (descent.iterations == 0)
+            trial = xp.where(lost, 1 / program.q, lanes.trial)
             lanes = lanes._replace(running=lanes.running | lost, trial=trial)
-        if program.matrix_free:
-            lanes, rough = jax.vmap(costly.finish, (0, 0, None))(
-                lanes, rough & ~merged, program.proved
-            )
-        return state._replace(descent=Descent(lanes, merged, trail, iterations + 1, rough))
+
+        row = xp.column_stack([lanes.best.position, lanes.best.value, lanes.best.minimum.f])
+        trail = put(descent.trail, xp.minimum(descent.iterations, len(descent.trail) - 1), row)
+        descent = Descent(lanes, starts, merged, rough, beyond, trail, descent.iterations + 1)
+        return state._replace(descent=descent)
+
+    def _rivals(self, state: State, minima: Minimum) -> tuple[_Rival | None, Array]:
+        """Also their rows among the sweep's known points."""
+        search, descent = self.search, state.descent
+        if search.program.convex:
+            return None, descent.beyond
+        if not search.is_checked:  # the same types, so that the same program takes the step
+            return _Rival(np.nan * minima.f, xp.zeros_like(minima.success)), descent.beyond
+        known = state.sweep.known
+        weights = state.sweep.ranking(to_weights(descent.lanes.trial, search.floor))
+        rivals = find_rivals(search.solver.box, known, weights, minima)
+        wins = rivals.wins & ~search.program.proved
+        beyond = xp.where(wins, rivals.row, descent.beyond)
+        return _Rival(xp.where(beyond[:, None] < 0, np.nan, take(known.f, beyond)), wins), beyond
+
+
+@rowwise()
+def _step(
+    shared: tuple[Program, Box, Array, Array], row: tuple[Lane, Minimum, _Rival | None, Array]
+) -> tuple[Lane, Point, Array]:
+    """From the minimum at a lane's trial to its next trial, the start in x for that, and whether
+    that solve may be rough."""
+    (program, box, floor, leader), (lane, minimum, rival, rough) = shared, row
+    sample = describe(program, box, floor, lane.trial, minimum)
+    if rival is not None:
+        sides = sample.region.at[-1].set(rival.beats_trial.astype(jnp.int8))
+        value = jnp.where(rival.beats_trial, jnp.inf, sample.value)
+        sample = _facing(sample._replace(value=value, region=sides), rival.f, floor)
+        lane = lane._replace(best=_facing(lane.best, rival.f, floor))
+    lane = advance(lane, sample, leader)
+    if not program.matrix_free:
+        return lane, lane.best.minimum.point, rough
+    lane, rough = costly.finish(lane, rough, program.proved)
+    return lane, costly.predict(program, box, floor, lane), rough
+
+
+def _facing(sample: Sample, rival_f: Array, floor: Array) -> Sample:
+    """With the weights at which it ties with the rival as its last wall."""
+    shrink = jnp.maximum(1 - sample.position.size * floor, LEAST_SHRINK)
+    weights = to_weights(sample.position, floor) / shrink
+    landscape = with_jump(sample.landscape, weights, rival_f - sample.minimum.f)
+    return sample._replace(landscape=landscape)

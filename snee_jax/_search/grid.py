@@ -1,28 +1,28 @@
-"""The weights that a search looks at first, and how many lanes it has."""
+"""The weights that a search looks at first, and how many descents it has."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._model.program import Program
 from .._numerics import simplex
-from .._runtime.trees import repeat
+from .._runtime.arrays import xp
+from .._runtime.trees import concatenate, repeat
 from .._solver import Point
 
 LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a point
 
 
 class Grid(NamedTuple):
-    positions: Array | np.ndarray  # rows on the unit simplex
-    eligible: Array | np.ndarray  # a descent may start from this row
-    neighbours: Array | np.ndarray  # of each row; a row that beats them all starts first
+    positions: Any  # rows on the unit simplex
+    eligible: Any  # a descent may start from this row
+    neighbours: np.ndarray  # of each row; a row that beats them all starts first
     seeds: Point | None = None  # a start in x for each row, instead of the previous solution
 
 
-def to_weights(position: Array, floor: Array) -> Array:
+def to_weights(position: Any, floor: Array) -> Array:
     return floor + (1 - position.shape[-1] * floor) * position
 
 
@@ -30,21 +30,22 @@ def to_position(weights: Array, floor: Array) -> Array:
     """The inverse of `to_weights`, for rows of any sum and with entries below the floor."""
     above = (weights / weights.sum(1, keepdims=True) - floor).clip(min=0)
     total = above.sum(1, keepdims=True)
-    return jnp.where(total > 0, above / total, 1 / weights.shape[1])
+    return xp.where(total > 0, above / total, 1 / weights.shape[1])
 
 
-def default_width(program: Program, every_knee: bool) -> int:
-    """The number of lanes. Each holds a solver's working memory, so large problems get few."""
+def has_walls(program: Program) -> bool:
+    """Of its own, besides any limits."""
+    return bool(program.inequalities or program.bounded or program.kinks.size)
+
+
+def default_width(program: Program, walled: bool, every_knee: bool) -> int:
+    """The number of descents. Large problems get few."""
     if program.matrix_free:
         return 4 if every_knee else 1
     if program.n > 128:
         return 8 if every_knee else 4
-    width = 16 if _is_walled(program) else 8
+    width = 16 if walled else 8
     return width * _finer(program) * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
-
-
-def _is_walled(program: Program) -> bool:
-    return bool(program.inequalities or program.bounded or program.kinks.size or program.limited)
 
 
 def _finer(program: Program) -> int:
@@ -52,8 +53,9 @@ def _finer(program: Program) -> int:
     return 2 if program.piece is not None and program.q == 3 else 1
 
 
-def default_grid(program: Program, width: int, one_pass: bool) -> Grid:
-    q, walled = program.q, _is_walled(program)
+def default_grid(program: Program, walled: bool, width: int, is_coarse: bool) -> Grid:
+    """If `is_coarse`, it has only a row for each descent."""
+    q = program.q
     # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
     points = (384 if walled else 96) * min(q - 2, 4)
@@ -61,10 +63,17 @@ def default_grid(program: Program, width: int, one_pass: bool) -> Grid:
     if program.n > 128:
         points = 24 if program.matrix_free else 96
     on_edges = points // 2 if walled and q > 3 else 0
-    rows = simplex.screen(q, max(points, 2 * width), on_edges)
-    rows = off_edges(program, rows[:: -(-len(rows) // width)] if one_pass else rows)
-    neighbours = simplex.nearest_neighbours(rows, 2 * q)
-    return Grid(rows.astype(program.dtype), np.ones(len(rows), bool), neighbours)
+    rows, neighbours = _screen(q, max(points, 2 * width), on_edges, width if is_coarse else None)
+    return Grid(
+        off_edges(program, rows).astype(program.dtype), np.ones(len(rows), bool), neighbours
+    )
+
+
+@functools.lru_cache(32)
+def _screen(q: int, points: int, on_edges: int, most: int | None) -> tuple[np.ndarray, np.ndarray]:
+    rows = simplex.screen(q, points, on_edges)
+    rows = rows if most is None else rows[:: -(-len(rows) // most)]
+    return rows, simplex.nearest_neighbours(rows, 2 * q)
 
 
 def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
@@ -75,32 +84,24 @@ def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
 
 def given_grid(program: Program, starts: Array, floor: Array) -> Grid:
     """The user's starts, and the vertices, which show the objectives' ranges."""
-    count, q = starts.shape
-    rows = jnp.concatenate(
-        [to_position(starts, floor), off_edges(program, np.eye(q)).astype(starts.dtype)]
-    )
-    alone = np.arange(count + q)[:, None]
-    return Grid(rows, alone[:, 0] < count, alone)
+    vertices = off_edges(program, np.eye(program.q, dtype=starts.dtype))
+    grid = unrelated(xp.concatenate([to_position(starts, floor), vertices]))
+    return grid._replace(eligible=grid.neighbours[:, 0] < len(starts))
 
 
-def with_rows(grid: Grid, positions: Array) -> Grid:
-    count, columns = grid.neighbours.shape
-    alone = np.tile(count + np.arange(len(positions))[:, None], columns)
-    return Grid(
-        jnp.concatenate([grid.positions, positions]),
-        jnp.concatenate([grid.eligible, np.ones(len(positions), bool)]),
-        np.concatenate([grid.neighbours, alone]),
-    )
+def unrelated(positions: Array) -> Grid:
+    """Rows that have no neighbours."""
+    alone = np.arange(len(positions))
+    return Grid(positions, alone >= 0, alone[:, None])
 
 
-def with_seeds(grid: Grid, start: Point, seeded: Grid) -> Grid:
-    """Adds rows that have their own start in x, and so may lie on other bulges of the front."""
+def joined(grid: Grid, more: Grid, start: Point) -> Grid:
+    """Rows that have their own seed in x may lie on other bulges. The others then get `start`."""
     count = len(grid.positions)
-    columns = max(grid.neighbours.shape[1], seeded.neighbours.shape[1])
-    tables = (grid.neighbours, count + seeded.neighbours)
+    columns = max(grid.neighbours.shape[1], more.neighbours.shape[1])
+    tables = (grid.neighbours, count + more.neighbours)
     return Grid(
-        jnp.concatenate([grid.positions, seeded.positions]),
-        jnp.concatenate([grid.eligible, seeded.eligible]),
-        jnp.concatenate([jnp.tile(table, columns)[:, :columns] for table in tables]),
-        jax.tree.map(lambda *parts: jnp.concatenate(parts), repeat(start, count), seeded.seeds),
+        *concatenate(grid[:2], more[:2]),
+        np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
+        more.seeds and concatenate(repeat(start, count), more.seeds),
     )

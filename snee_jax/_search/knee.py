@@ -1,45 +1,58 @@
 """From a problem to its knees: which search to run."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._model.program import flatten
 from .._model.traced import Traced
 from .._numerics.precision import precision
 from .._pareto.weighted import from_start
-from .._results import Knee
-from .._runtime.compile import is_eager, stepwise
-from .._runtime.control import when
-from .._runtime.trees import frozen
-from .._solver import Best, Stock
+from .._results import Knee, Status
+from .._runtime.arrays import YES, is_eager, to_host, xp
+from .._runtime.compile import stepwise
+from .._runtime.control import may_hold, when
+from .._runtime.trees import frozen, is_traced, take
+from .._solver import Stock
 from .balance import balance
 from .bulges import on_bulges
-from .candidates import Candidates
+from .candidates import Candidates, breaks_limits
+from .descents import by_descents
 from .follow import Earlier, follow
-from .limits import solve_within
-from .multistart import multistart
+from .limits import OnLimits, on_limits, solve_within
 from .options import Options
-from .report import report_all, report_at, report_best
+from .report import report, report_at
 
 Starts = Array | Earlier | None
+
+
+class _Found(NamedTuple):
+    candidates: Candidates
+    ranges: Array  # of the objectives, as far as they were seen
+    on_limits: OnLimits | None = None  # stands in for the winner, if that breaks a limit
 
 
 def best_knee(
     problem: Traced, starts: Starts, floor: Array, options: Options
 ) -> tuple[Knee, Array]:
     """Also the objectives' ranges, as far as they were seen."""
-    found, within, ranges = _search(*frozen((problem, starts, floor)), options)
-    return report_best(problem, floor, found, within, options), ranges
+    found = _search(*frozen((problem, starts, floor)), options)
+    return report(problem, floor, found.candidates, found.on_limits, options), found.ranges
 
 
-def all_knees(problem: Traced, starts: Starts, floor: Array, options: Options) -> tuple[Any, ...]:
+def all_knees(
+    problem: Traced, starts: Starts, floor: Array, options: Options
+) -> tuple[list[Knee], Array]:
+    """The winner, even if it has failed, and then the other distinct knees in order."""
     options = options._replace(every_knee=True)
-    found, within, ranges = _search(*frozen((problem, starts, floor)), options)
-    knees, best = report_all(problem, floor, found, within, options)
-    return knees, found.value, best, ranges
+    found = _search(*frozen((problem, starts, floor)), options)
+    if is_traced(problem, starts, floor, found):
+        raise TypeError("`find_knees` cannot be traced, as its length varies. Use `find_knee`.")
+    best, *others = (take(found.candidates, [row]) for row in _distinct(found))
+    knees = [report(problem, floor, row, None, options) for row in others]
+    return [report(problem, floor, best, found.on_limits, options), *knees], found.ranges
 
 
 def knee_at_weights(problem: Traced, weights: Any, stock: Stock | None) -> Knee:
@@ -47,58 +60,54 @@ def knee_at_weights(problem: Traced, weights: Any, stock: Stock | None) -> Knee:
 
 
 @stepwise("options")
-def _search(
-    problem: Traced, starts: Starts, floor: Array, options: Options
-) -> tuple[Candidates, Best | None, Array]:
-    """Also the least sum at equal weights under any limits, and the objectives' ranges."""
-    q, followed, within = len(problem.names), None, None
-    is_found: Any = np.False_
+def _search(problem: Traced, starts: Starts, floor: Array, options: Options) -> _Found:
+    starts, floor = to_host((starts, floor))
+    route: Any = balance if len(problem.names) == 2 else by_descents
+    route = on_bulges if options.scalarization == "epsilon" else route
+    followed, is_needed = None, YES
     if isinstance(starts, Earlier):
-        (followed, is_found), starts = follow(problem, starts, floor, options), None
-    if problem.limited and q > 2:
-        within = solve_within(problem, floor, is_found, options.restarts)
+        candidates, is_found = follow(problem, starts, floor, options)
+        followed = _Found(candidates, xp.zeros_like(starts.weights))  # which shows no ranges
+        starts, is_needed = None, ~is_found
 
-    def everywhere() -> tuple[Candidates, Array]:
-        route: Any = balance if q == 2 else multistart
-        route = on_bulges if options.scalarization == "epsilon" else route
-        return route(problem, starts, floor, options, within and within.seeds)
+    def search(problem: Traced, within: Array | None = None) -> _Found:
+        def everywhere() -> _Found:
+            return _Found(*route(problem, starts, floor, options, within))
 
-    if followed is None:
-        found, ranges = everywhere()
-    else:
-        found, ranges = _unless(is_found, followed, everywhere, problem.kind.is_convex)
-    if problem.limited and q == 2:
-        xp = np if is_eager() else jnp
-        within = solve_within(problem, floor, xp.isfinite(found.value).any(), options.restarts)
-    return found, within and within.level, ranges
+        return everywhere() if followed is None else when(is_needed, everywhere, followed)
+
+    if problem.limits is None or not may_hold(is_needed):
+        return search(problem)
+    return _within_limits(problem, floor, options, search, is_needed)
 
 
-def _unless(
-    is_found: Any, followed: Candidates, search: Callable[[], Any], is_convex: bool
-) -> tuple[Candidates, Array]:
-    """The followed knee if it was found, which shows no ranges, and otherwise the search's."""
-    no_ranges: Any = np.zeros(followed.weights.shape[1], followed.weights.dtype)
-    if is_eager():
-        return (followed, no_ranges) if is_found else search()
+def _within_limits(
+    problem: Traced, floor: Array, options: Options, search: Callable[..., _Found], needed: Array
+) -> _Found:
+    """An eager call compiles the solver with ceilings only if some limit is in the way."""
+    program, best, within = flatten(problem), None, None
+    if program.q > 2:
+        if is_eager() and not options.every_knee:
+            free = to_host(search(problem.replace(limits=None)))
+            if free.candidates.minimum.success and not breaks_limits(program, free.candidates):
+                return free
+        best, within = solve_within(program, floor, needed, options.restarts)
+    found = search(problem, within)
+    if not may_hold(breaks := breaks_limits(program, found.candidates)):
+        return found
+    if best is None:
+        best, _ = solve_within(program, floor, breaks, options.restarts)
+    return found._replace(on_limits=on_limits(program, best, breaks))
 
-    def alike(found: Candidates, ranges: Array) -> tuple[Candidates, Array]:
-        """Both branches need the same structure. A knee without a rival can stand as its own."""
-        if found.lanes is not None and found.rivals is None and not is_convex:
-            found = found._replace(rivals=found.minimum.point)
-        return found, jnp.asarray(ranges)
 
-    return when(~is_found, lambda: alike(*search()), alike(followed, no_ranges))
-
-
-def distinct(knees: Knee, value: np.ndarray, best: int, ranges: np.ndarray) -> list[int]:
-    """The rows of `all_knees` that differ in their objectives, best first."""
-    tolerance = precision(value.dtype)
-    f = knees.f / knees.scale
-    same = 1e-3 * ranges + tolerance.roundoff * np.abs(f[best])
-    level = np.round(value / (10 * tolerance.tight))
-    kept: list[int] = []
-    for row in [best, *np.lexsort((knees._history.f[:, -1].sum(1), level))]:
-        is_knee = knees.success[row] and value[row] < np.inf
-        if is_knee and not (np.abs(f[kept] - f[row]) <= same).all(1).any():
-            kept.append(row)
+def _distinct(found: _Found) -> list[int]:
+    """The winner's row, and then those of the knees that differ in their objectives, best first."""
+    rows, tolerance = found.candidates, precision(found.ranges.dtype)
+    f, kept = rows.minimum.f, [int(rows.winner())]
+    same = 1e-3 * found.ranges + tolerance.roundoff * np.abs(f[kept[0]])
+    level = np.round(rows.value / (10 * tolerance.tight))
+    is_knee = (rows.status == Status.SUCCESS) & (rows.value < np.inf)
+    for row in np.lexsort((f.sum(1), level)):
+        if is_knee[row] and not (np.abs(f[kept] - f[row]) <= same).all(1).any():
+            kept.append(int(row))
     return kept

@@ -14,8 +14,9 @@ from .._model.program import Program
 from .._numerics.linalg import dot, norm
 from .._numerics.vectors import largest, positive_or
 from .._pareto.smooth import Smooth
+from .._runtime.arrays import xp
 from .._runtime.trees import frozen
-from .._solver import Point
+from .._solver import Box, Point
 
 
 class Landscape(NamedTuple):
@@ -27,16 +28,16 @@ class Landscape(NamedTuple):
     normals: Array  # the margins' slopes, of length 1
 
 
-def region(program: Program, point: Point) -> Array:
-    """Which side of each wall a solution is on."""
-    sides = [point.active[: program.inequalities]] + program.bounded * [
-        point.side * (program.lower < program.upper)
-    ]
+def region(program: Program, box: Box, point: Point) -> Array:
+    """Which side of each wall a solution is on. It takes rows of them too."""
+    sides = [point.active[..., : program.inequalities]]
+    if program.bounded:
+        sides.append(point.side * box.movable)
     if program.kinks.size and point.slope is not None:
-        kinks, active = program.kinks, point.active[program.constraints :]
-        sign = jnp.sign(point.slope) * (kinks.widths == 1)
-        sides.append(jnp.where(active, 2, sign)[kinks.is_first])
-    return jnp.concatenate([side.astype(jnp.int8) for side in sides])
+        kinks, active = program.kinks, point.active[..., program.constraints :]
+        sign = xp.sign(point.slope) * (kinks.widths == 1)
+        sides.append(xp.where(active, 2, sign)[..., kinks.is_first])
+    return xp.concatenate([side.astype(jnp.int8) for side in sides], -1)
 
 
 def survey(smooth: Smooth) -> Landscape:
@@ -99,7 +100,8 @@ def _margins(smooth: Smooth) -> Array:
     """For each wall: its multiplier's room if it is active, and otherwise its slack."""
     (program, weights, point, _), piece = smooth.problem, smooth.problem.piece
     x, y = smooth.x, jnp.where(point.active, smooth.y, 0)
-    c = piece(x)[program.q :]
+    rows = piece(x)
+    c = rows[program.q :]
     margins = [jnp.where(point.active, y, -c)[: program.inequalities]]
     if program.peaks.size:  # a lone leader stays, whatever its multiplier
         alone = (program.peaks.total(point.active[program.peak_rows]) == 1) & point.active[
@@ -116,8 +118,7 @@ def _margins(smooth: Smooth) -> Array:
         # A kink without weight has no slope on record, and so makes no wall.
         slack = jnp.where(kinks.widths == 1, point.slope * c[own], kinks.norms(c[own]))
         margins.append(jnp.where(point.active[own], room, slack)[kinks.is_first])
-    if program.limited:
-        margins.append(program.room(piece.objectives(x)))
+    margins.append(program.limits - rows[: program.limits.size])
     return jnp.concatenate(margins)
 
 

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
+from .._runtime.arrays import NO, xp
 from .._runtime.control import select
 from .._solver import Minimum
 from .landscape import Landscape
@@ -68,23 +70,26 @@ class Lane(NamedTuple):
     binding: Binding
 
 
-def new_lane(template: Sample, position: Array, running: Array) -> Lane:
-    q, walls, zero = position.size, min(position.size, template.region.size), 0 * position[0]
+def new_lane(nothing: Minimum, sides: Array) -> Lane:
+    """One that has no position yet. `sides` has an entry for each wall."""
+    q, dtype = nothing.f.size, nothing.f.dtype
+    walls = min(q, sides.size)  # that one step can lean on
+    shapes = [(q,), (q, q), sides.shape, (sides.size, q)]
+    flat = Landscape(*(xp.zeros(shape, dtype) for shape in shapes))
+    zero, position = xp.zeros((), dtype), xp.zeros(q, dtype)
     return Lane(
-        running=running,
-        best=template._replace(position=position, value=zero + jnp.inf),
+        running=NO,
+        best=Sample(position, zero + np.inf, sides, flat, nothing),
         trial=position,
         gain=zero,
         radius=zero + _FIRST_RADIUS,
         proposed=zero,
-        metric=jnp.zeros((q, q), position.dtype),
-        blocked=jnp.zeros(template.region.size, bool),
-        retried=jnp.array(False),
-        crossing=jnp.array(False),
-        has_crossed=jnp.array(False),
-        binding=Binding(
-            jnp.zeros(3 * q + walls, position.dtype), jnp.arange(walls, dtype=jnp.int32)
-        ),
+        metric=xp.zeros((q, q), dtype),
+        blocked=xp.zeros(sides.size, bool),
+        retried=NO,
+        crossing=NO,
+        has_crossed=NO,
+        binding=Binding(xp.zeros(3 * q + walls, dtype), xp.arange(walls, dtype=np.int32)),
     )
 
 
@@ -101,7 +106,7 @@ def advance(lane: Lane, sample: Sample, leader: Array) -> Lane:
 
 def steepness(landscape: Landscape) -> Array:
     """The inverse of the distance in weights over which the MCF changes."""
-    return jnp.maximum(largest(landscape.slopes), 1)
+    return xp.maximum(xp.abs(landscape.slopes).max((-2, -1)), 1)
 
 
 def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
@@ -211,11 +216,10 @@ def _quadratic_step(
     A unit curvature on the changes of top and bottom makes it strictly convex.
     """
     q, logs = position.size, landscape.logs
-    walls = jnp.arange(blocked.size, dtype=jnp.int32)
+    walls = last.walls
     if blocked.size > q:
-        walls = jax.lax.top_k(
-            jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32"), q
-        )[1]
+        nearness = jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32")
+        _, walls = jax.lax.top_k(nearness, q)
     # A slope common to all logs changes nothing. Removing the one that moves top and bottom
     # together keeps that curvature from slowing the last steps.
     ends = last.multipliers[:q] + last.multipliers[q : 2 * q]

@@ -5,91 +5,127 @@ from which it can start, however few those are. With two objectives, or where no
 finite MCF meet them, that minimum at equal weights is the knee itself.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.forms import Form, under_limits
-from .._model.program import Program, flatten
-from .._model.traced import Traced
+from .._model.goals import Goal
+from .._model.program import Program
 from .._numerics import simplex
-from .._numerics.linalg import norm
+from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
-from .._pareto.implied import as_weighted
+from .._pareto.implied import implied
 from .._results import Status
-from .._runtime.compile import compiled
+from .._runtime.arrays import NO, YES, xp
 from .._runtime.control import select
-from .._runtime.trees import take
-from .._solver import Best, Minimum, Point, Task, best_minimum, cold_start, make_box, restart_count
+from .._runtime.packing import Packed
+from .._runtime.stages import OnField, Stage
+from .._solver import BatchSolver, Best, Minimum, Multistart, Progress, Task
+from .._solver.multistart import is_apart
+from .grid import to_weights
 from .lane import Binding
 
 _SEEDS = 16
 _INWARDS = 0.05  # keeps the seeds' own weights off zero, where a solve may have a tie
 
 
-class Within(NamedTuple):
-    level: Best  # under the limits, at equal weights
-    seeds: Array  # rows of weights that meet the limits
+class OnLimits(NamedTuple):
+    """The least sum at equal weights under the limits."""
+
+    limited: Minimum  # of the program with the limits as its `Goal`
+    free: Minimum  # the same point, as a minimum of the implied weighted sum, if it is one
+    disagree: Array
+    doubt: Array
 
 
-def limited_form(program: Program, weights: Array | None = None) -> Form:
-    level = jnp.full(program.q, 1 / program.q, program.dtype)
-    weights = level if weights is None else weights
-    return under_limits(program, weights, program.limited, program.limits)
+def equal_weights(program: Program) -> Array:
+    """For its program with a `Goal`."""
+    return xp.asarray([1 / program.q] * program.q + [0], program.dtype)
 
 
 def meets(program: Program, minimum: Minimum) -> Array:
-    """For each limit, to the solve's accuracy."""
-    tolerance = precision(program.dtype)
-    error = minimum.error + tolerance.roundoff * jnp.abs(program.limits)
-    return program.room(minimum.f) >= -error
+    """For each limit, to the solve's accuracy. It takes rows of minima too."""
+    error = minimum.error[..., None] + precision(program.dtype).roundoff * xp.abs(program.limits)
+    return ~(minimum.f[..., : program.limits.size] - program.limits > error)
 
 
-@compiled("restarts")
-def solve_within(problem: Traced, floor: Array, skipped: Array, restarts: int | None) -> Within:
-    program = flatten(problem)
-    q, limited = program.q, limited_form(program).program
-    box = make_box(limited)
-    rows = simplex.screen(q, _SEEDS)[: 1 if q == 2 else None] * (1 - _INWARDS) + _INWARDS / q
-    rows = floor + (1 - q * floor) * rows.astype(program.dtype)
-    counts = jnp.zeros(len(rows), jnp.int32).at[0].set(restart_count(limited, restarts))
-
-    def solve(carry: tuple[Point, Array], row: tuple[Array, Array]) -> tuple[Any, Best]:
-        task = Task(row[0], carry[0], row[1], carry[1], insists=restarts is None)
-        best = best_minimum(limited, box, task)
-        found = best.minimum.without_tangent()
-        feasible = carry[1] & (found.status != Status.INFEASIBLE)
-        return (select(found.success, found.point, carry[0]), feasible), best._replace(
-            minimum=found
-        )
-
-    _, found = jax.lax.scan(solve, (cold_start(limited, box), ~skipped), (rows, counts))
-
-    def implied(weights: Array, minimum: Minimum) -> Array:
-        smooth = as_weighted(program, limited_form(program, weights), minimum.point)
-        return jnp.where(minimum.success, smooth.problem.weights, weights)
-
-    return Within(take(found, 0), jax.vmap(implied)(rows, found.minimum))
+class _State(NamedTuple):
+    multistart: Progress
+    seeds: Array
+    wants_seeds: Array
 
 
-def wall_prices(
-    program: Program, floor: Array, binding: Binding, walls: int, jacobian: Array
-) -> Array:
+class _Seeds(Stage[_State]):
+    """Solves under the limits at a few weights, and replaces each by those that it implies."""
+
+    def __init__(self, solver: BatchSolver) -> None:
+        self.solver = solver
+
+    def is_pending(self, state: _State) -> Array:
+        return state.wants_seeds & (state.multistart.best.minimum.status != Status.INFEASIBLE)
+
+    def ask(self, state: _State) -> Packed[Task]:
+        first = state.multistart.best.minimum
+        start = select(first.success, first.point, self.solver.start)
+        return self.solver.tasks(xp.pad(state.seeds, ((0, 0), (0, 1))), start, is_chained=YES)
+
+    def tell(self, state: _State, minima: Minimum) -> _State:
+        program, weights = self.solver.program, xp.pad(state.seeds, ((0, 0), (0, 1)))
+        seeds, _ = implied(program, Goal.under(program.limits), weights, minima.point)
+        return state._replace(seeds=select(minima.success, seeds, state.seeds), wants_seeds=NO)
+
+
+def solve_within(
+    program: Program, floor: Array, needed: Array, restarts: int | None
+) -> tuple[Best, Array]:
+    """The least sum at equal weights under the limits. With three or more objectives, also rows of
+    weights that meet them."""
+    q, solver = program.q, BatchSolver.of(program, goal=Goal.under(program.limits))
+    multistart = Multistart(solver, restarts)
+    request = multistart.request(
+        equal_weights(program), has_start=needed, restarts=needed * multistart.restarts
+    )
+    positions = simplex.screen(q, _SEEDS) * (1 - _INWARDS) + _INWARDS / q
+    first = _State(
+        multistart.begin(request), to_weights(positions.astype(program.dtype), floor), needed
+    )
+    stages: list[Stage[_State]] = [OnField("multistart", multistart)]
+    last = solver.run(stages if q == 2 else [*stages, _Seeds(solver)], first)
+    return last.multistart.best, last.seeds
+
+
+def on_limits(program: Program, best: Best, needed: Array) -> OnLimits:
+    """Solves without the limits, from the `best` point under them and at its implied weights.
+
+    That gives J, unless the solve moves away: along a straight piece, or out of a hollow.
+    """
+    limited, level = best.minimum, equal_weights(program)
+    weights, point = implied(program, Goal.under(program.limits), level, limited.point)
+    solver = BatchSolver.of(program)
+    free = solver.solve_one(weights, point, needed=needed & limited.success)
+    has_moved = is_apart(solver.box, free, free._replace(point=point))
+    has_fallen = has_moved & (dot(weights, limited.f[:-1] - free.f) > limited.error + free.error)
+    free = free._replace(
+        point=select(free.success & ~has_moved, free.point, point),
+        tangent=free.tangent._replace(jumps=free.tangent.jumps | has_moved),
+        status=xp.where(has_fallen, Status.NOT_CONVERGED, free.status).astype(np.int32),
+    )
+    return OnLimits(limited, free, best.disagree, best.doubt(level))
+
+
+def wall_prices(floor: Array, binding: Binding, walls: int, jacobian: Array) -> Array:
     """How fast log MCF falls as each limit loosens, from the multipliers of the last step."""
-    q, count = program.q, len(program.limited)
-    own = binding.walls == (walls - 1 - count + np.arange(count))[:, None]
-    rows = jacobian[np.array(program.limited)]
-    slopes = norm(rows - rows.mean(1, keepdims=True)) * (1 - q * floor)
+    q = len(jacobian)
+    own = binding.walls == (walls - 1 - q + np.arange(q))[:, None]
+    slopes = norm(jacobian - jacobian.mean(1, keepdims=True)) * (1 - q * floor)
     multipliers = (own * binding.multipliers[3 * q :]).sum(1)
     return jnp.where(multipliers > 0, multipliers / slopes, 0)
 
 
-def level_prices(program: Program, weights: Array, jacobian: Array) -> Array:
+def level_prices(weights: Array, jacobian: Array) -> Array:
     """The same with two objectives, where MCF = λ₁/λ₂ or its inverse. J is NaN on a straight
     piece, where the weights stay."""
-    which = np.array(program.limited)
-    slopes = jnp.abs(jacobian[which, which] - jacobian[which, 1 - which])
+    slopes = jnp.abs(jacobian[:, 0] - jacobian[:, 1])
     return jnp.nan_to_num(1 / (weights.prod() * slopes), posinf=jnp.inf)

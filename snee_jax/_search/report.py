@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from .._model.goals import Goal, new_rows
 from .._model.program import Program, flatten
 from .._model.traced import Traced
 from .._numerics.precision import precision
@@ -16,36 +16,28 @@ from .._pareto.implicit import shielded
 from .._pareto.implied import as_weighted
 from .._pareto.jacobian import reported_jacobian, reported_mcf
 from .._pareto.smooth import ActiveSet, active_set, differentiable
-from .._results import History, Knee, Status
+from .._results import Doubt, History, Knee, Status
 from .._runtime.compile import compiled
 from .._runtime.control import select
-from .._runtime.trees import frozen, put, take
-from .._solver import Best, Minimum, Point, confirm, make_box
+from .._runtime.trees import frozen, is_traced, take
+from .._solver import Minimum, Point
 from . import limits
-from .candidates import Candidates
+from .candidates import Candidates, breaks_limits
 from .derivative import knee_weights
+from .limits import OnLimits
 from .options import Options
 
 
-@compiled("options", light=True)
-def report_best(
-    problem: Traced, floor: Array, found: Candidates, within: Best | None, options: Options
+def report(
+    problem: Traced, floor: Array, found: Candidates, on_limits: OnLimits | None, options: Options
 ) -> Knee:
-    program, row = flatten(problem), take(found, 0)
-    return _kept_within(
-        program, floor, _finish(program, floor, row, problem.names, options), row, within
-    )
-
-
-@compiled("options", light=True)
-def report_all(
-    problem: Traced, floor: Array, found: Candidates, within: Best | None, options: Options
-) -> tuple[Knee, Array]:
-    """Also which is the best."""
-    program, best = flatten(problem), found.winner()
-    knees = jax.vmap(lambda row: _finish(program, floor, row, problem.names, options))(found)
-    knee = _kept_within(program, floor, take(knees, best), take(found, best), within)
-    return put(knees, best, knee), best
+    """The knee of the one candidate. If that breaks a limit, the point on the limits instead."""
+    if not is_traced(found):  # an eager search has a wall for every limit, given or not
+        problem = problem.completed()
+    knee = _report(problem, floor, found)
+    if on_limits is not None:
+        knee = _kept_within(problem, floor, knee, found, on_limits)
+    return dataclasses.replace(knee, scalarization=options.scalarization)
 
 
 @compiled(light=True)
@@ -53,65 +45,58 @@ def report_at(problem: Traced, weights: Array, minimum: Minimum) -> Knee:
     return at_weights(flatten(problem), weights, minimum, problem.names)
 
 
-def _finish(
-    program: Program,
-    floor: Array,
-    row: Candidates,
-    names: tuple[str, ...],
-    options: Options,
-) -> Knee:
+@compiled(light=True)
+def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
     """Attaches the derivatives, and the user's units."""
+    names, row = problem.names, take(found, 0)
 
-    def report(program: Program, floor: Array, row: Candidates) -> Knee:
+    def finish(program: Program, floor: Array, row: Candidates) -> Knee:
         weights, minimum = row.weights, row.minimum._replace(status=row.status)
         problem = active_set(program, weights, minimum.point)
         if row.lanes is not None and program.differentiated:
             weights = knee_weights(problem, floor, row.lanes.best, row.lanes.binding, row.rivals)
         knee = _knee_at(problem._replace(weights=weights), minimum, names)
-        if program.limited and row.lanes is not None:
+        if row.lanes is not None and program.limits.size:
             sample = row.lanes.best
             prices = limits.wall_prices(
-                program, floor, row.lanes.binding, sample.region.size, sample.minimum.tangent.f
+                floor, row.lanes.binding, sample.region.size, sample.minimum.tangent.f
             )
-            knee = _with_prices(program, knee, prices > 0, prices)
+            knee = _with_prices(knee, prices > 0, prices)
         history = row.history._replace(f=row.history.f * frozen(program.units))
         return dataclasses.replace(
             knee,
             _history=history,
             _iterations=row.iterations,
-            scalarization=options.scalarization,
             at_end=row.at_end & knee.success,
             starts_disagree=row.disagree,
-            _unconfirmed=row.unconfirmed,
+            _unconfirmed=row.doubt,
         )
 
-    return shielded(report, row.status == Status.SUCCESS, program, floor, row)
+    return shielded(finish, row.status == Status.SUCCESS, flatten(problem), floor, row)
 
 
+@compiled(light=True)
 def _kept_within(
-    program: Program, floor: Array, knee: Knee, row: Candidates, within: Best | None
+    problem: Traced, floor: Array, knee: Knee, found: Candidates, on_limits: OnLimits
 ) -> Knee:
-    """`knee`, or the least sum under the limits if it breaks one."""
-    if within is None:
-        return knee
-    breaks = row.minimum.success & ~limits.meets(program, row.minimum).all()
-    needed = breaks & within.minimum.success
+    program, (limited, free, disagree, doubt) = flatten(problem), on_limits
+    breaks = breaks_limits(frozen(program), found)
+    needed = breaks & limited.success
 
     def place(program: Program, point: Point) -> tuple[Any, ...]:
-        smooth = as_weighted(program, limits.limited_form(program), point)
+        goal = Goal.under(program.limits)
+        smooth = as_weighted(program, goal, limits.equal_weights(program), point)
         return smooth.reported_x(), smooth.reported_f(), *smooth.problem[1:3]
 
-    x, f, weights, point = shielded(place, needed, program, within.minimum.point)
-    fixed = frozen(program)
-    free = confirm(fixed, make_box(fixed), frozen(weights), point, needed)
+    x, f, weights, point = shielded(place, needed, program, limited.point)
     is_smooth = free.success & ~free.tangent.jumps.any()
     at = functools.partial(at_weights, names=knee.names)
-    found = shielded(at, is_smooth, program, weights, free)
-    status = ActiveSet(program, weights, point).checked(within.minimum).status
+    within = shielded(at, is_smooth, program, weights, free)
+    status = ActiveSet(program, weights, point).checked(limited).status
     status = jnp.where(needed & (weights.min() < floor), Status.INFEASIBLE, status)
-    mcf = weights.max() / weights.min() if program.q == 2 else found.mcf
-    found = dataclasses.replace(
-        found,
+    mcf = weights.max() / weights.min() if program.q == 2 else within.mcf
+    within = dataclasses.replace(
+        within,
         x=program.unravel(x),
         f=f,
         weights=weights,
@@ -124,22 +109,18 @@ def _kept_within(
             History(weights, mcf, f),
             knee._history,
         ),
-        scalarization=knee.scalarization,
-        starts_disagree=within.disagree,
-        _unconfirmed=within.is_thin,
+        starts_disagree=disagree,
+        _unconfirmed=doubt,
     )
-    binds = within.minimum.point.y[program.inequalities :][: len(program.limited)] > 0
-    prices = limits.level_prices(program, weights, found.jacobian) if program.q == 2 else jnp.nan
+    binds = limited.point.y[new_rows(program)[1]] > 0
+    prices = limits.level_prices(weights, within.jacobian) if program.q == 2 else jnp.nan
     prices = jnp.where(free.success, prices, jnp.nan)  # in a hollow
-    return select(breaks, _with_prices(program, found, binds & needed, prices), knee)
+    return select(breaks, _with_prices(within, binds & needed, prices), knee)
 
 
-def _with_prices(program: Program, knee: Knee, binds: Array, log_prices: Any) -> Knee:
-    which = np.array(program.limited)
-    prices = frozen(jnp.where(binds, knee.mcf * log_prices / knee.scale[which], 0))
-    return dataclasses.replace(
-        knee, binding=knee.binding.at[which].set(binds), prices=knee.prices.at[which].set(prices)
-    )
+def _with_prices(knee: Knee, binds: Array, log_prices: Any) -> Knee:
+    prices = frozen(jnp.where(binds, knee.mcf * log_prices / knee.scale, 0))
+    return dataclasses.replace(knee, binding=binds, prices=prices)
 
 
 def at_weights(program: Program, weights: Array, minimum: Minimum, names: tuple[str, ...]) -> Knee:
@@ -167,7 +148,7 @@ def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Kn
         names=names,
         at_end=jnp.array(False),
         starts_disagree=jnp.array(False),
-        _unconfirmed=jnp.array(False),
+        _unconfirmed=jnp.int32(Doubt.NONE),
         binding=jnp.zeros(program.q, bool),
         prices=jnp.zeros_like(frozen(f)),
         _point=tuple(problem.point),

@@ -46,6 +46,7 @@ class _Round(NamedTuple):
     descent_status: Array  # its last status
     descent_point: Point  # where it stopped
     was_feasible: Array  # at any of its iterates
+    row_scales: Array  # how much each constraint changes over a typical step there
     result: Minimum
 
 
@@ -55,15 +56,7 @@ class _Descent(NamedTuple):
     guess: Point  # the same, with a guess at the active set
     scale: Array  # of the weighted sum on the way, if Newton's method should know it
     was_feasible: Array
-
-
-def confirm(program: Program, box: Box, weights: Array, point: Point, needed: Array) -> Minimum:
-    """By Newton's method alone, for a point that is known to be stationary."""
-    from .newton import ActiveSetNewton
-
-    point, state = ActiveSetNewton(program, box, True).run(point, weights, needed=needed)
-    status = jnp.where(state.converged, Status.SUCCESS, Status.NOT_CONVERGED).astype(jnp.int32)
-    return state.minimum(point, status)
+    row_scales: Array
 
 
 def minimize(
@@ -85,25 +78,29 @@ def minimize(
     needed &= varies_like((program, weights, start))
     if program.quadratic and stock is None:
         result = minimize_quadratic(program, box, weights, start, needed, effort)
-        status = result.status
     else:
         result = _in_rounds(program, box, weights, start, stock, needed, effort)
-        # A value can fall without limit while x stays finite, as log x does at its bound.
-        value = dot(weights, program.objectives(program.snap(result.point.x, result.point.side)))
-        minus_infinity = value < -(float(jnp.finfo(value.dtype).max) ** _OVERFLOW_POWER)
-        status = jnp.where(minus_infinity, Status.UNBOUNDED, result.status)
-    if program.may_have_poles and not program.convex and program.n <= SMALL:
-        # On a pole the value is all round-off, and so Newton's method finds nothing to improve.
-        value = dot(weights, result.f)
-        is_noise = (value < 0) & (precision(value.dtype).loose * -value < result.error)
-        is_suspect = (effort.may_give_up | effort.is_global | is_noise) & result.success
-        status = jnp.where(
-            is_beyond_pole(program, box, result, is_suspect), Status.UNBOUNDED, status
-        )
-    status = once_feasible(status, box.is_feasible)
+    if program.may_have_poles and not program.convex and program.visible <= SMALL:
+        result = _short_of_poles(program, box, weights, result, effort)
+    status = once_feasible(result.status, box.is_feasible)
     # An infeasible problem also spoils `normalize`, and is the cause worth naming.
     overrule = (fault != Status.SUCCESS) & (status != Status.INFEASIBLE)
     return result._replace(status=jnp.where(overrule, fault, status).astype(jnp.int32))
+
+
+def _short_of_poles(
+    program: Program, box: Box, weights: Array, result: Minimum, effort: Effort
+) -> Minimum:
+    """A minimum on or beyond a pole is UNBOUNDED, and a failure there bounds nothing."""
+    # On a pole the value is all round-off, and so Newton's method finds nothing to improve.
+    value = dot(weights, result.f)
+    is_noise = (value < 0) & (precision(value.dtype).loose * -value < result.error)
+    is_suspect = (effort.may_give_up | effort.is_global | is_noise) & (result.error < jnp.inf)
+    is_beyond = is_beyond_pole(program, box, result, is_suspect)
+    return result._replace(
+        status=jnp.where(is_beyond & result.success, Status.UNBOUNDED, result.status),
+        error=jnp.where(is_beyond, jnp.inf, result.error),
+    )
 
 
 def _in_rounds(
@@ -131,8 +128,8 @@ def _in_rounds(
         # Under `vmap` an element that has ended still passes through here, and must cost nothing.
         globalize = state.running & ((state.rounds > 0) | unconstrained)
         last, no = state.descent_point, jnp.array(False)
-        unchanged = _Descent(state.descent_status, last, last, 0 * weights[0], no)
-        descent_status, descent_point, guess, scale, was_feasible = when(
+        unchanged = _Descent(state.descent_status, last, last, 0 * weights[0], no, state.row_scales)
+        descent_status, descent_point, guess, scale, was_feasible, row_scales = when(
             globalize, lambda: descend(state), unchanged
         )
         stage = state.stage + (globalize & (descent_status == Status.SUCCESS))
@@ -171,13 +168,41 @@ def _in_rounds(
             descent_status=descent_status,
             descent_point=select(escaped, point._replace(x=lower_x), descent_point),
             was_feasible=state.was_feasible | was_feasible,
+            row_scales=row_scales,
             result=newton.minimum(select(converged, point, descent_point), status),
         )
 
-    zero, nothing = jnp.array(0), blank(program, start)
-    first = _Round(needed, zero, zero, nothing.status, start, jnp.array(False), nothing)
-    *_, was_feasible, result = loop(lambda state: state.running, run_round, first, needed)
-    return result._replace(status=once_feasible(result.status, was_feasible))
+    zero, nothing = jnp.array(0), blank(program.q, start)
+    no_scales = jnp.zeros_like(start.y)
+    first = _Round(needed, zero, zero, nothing.status, start, jnp.array(False), no_scales, nothing)
+    last = loop(lambda state: state.running, run_round, first, needed)
+    result = last.result._replace(status=once_feasible(last.result.status, last.was_feasible))
+    return _at_its_end(program, weights, result, last.row_scales, needed)
+
+
+def _at_its_end(
+    program: Program, weights: Array, result: Minimum, row_scales: Array, needed: Array
+) -> Minimum:
+    """What the functions' own values say of the point where a solve has ended."""
+    q, x, loose = program.q, result.point.x, precision(weights.dtype).loose
+    on_bounds = program.snap(x, result.point.side)
+    if program.convex or not program.rough:
+        on_bounds_rows = program(on_bounds)
+    else:
+        # A minimum on a jump cannot be confirmed, but may be lower than any that can. Where the
+        # functions are smooth, a solve that stalls is running into a singularity instead.
+        on_bounds_rows, rows = jax.vmap(program)(jnp.stack([on_bounds, x]))
+        f, c = rows[:q], rows[q:]
+        violation = program.is_given * jnp.where(program.is_equality, jnp.abs(c), c.clip(min=0))
+        error = loose * dot(weights, jnp.abs(f)) + dot(jnp.abs(result.point.y), violation)
+        has_stalled = needed & ~result.success & (result.status != Status.UNBOUNDED)
+        has_stalled &= program.is_met(c, loose * row_scales) & jnp.isfinite(error)
+        stalled = result._replace(rows=rows, error=error, status=once_feasible(result.status, True))
+        result = select(has_stalled, stalled, result)
+    # A value can fall without limit while x stays finite, as log x does at its bound.
+    minus_infinity = -(float(jnp.finfo(x.dtype).max) ** _OVERFLOW_POWER)
+    is_unbounded = needed & (dot(weights, on_bounds_rows[:q]) < minus_infinity)
+    return result._replace(status=jnp.where(is_unbounded, Status.UNBOUNDED, result.status))
 
 
 def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round) -> _Descent:
@@ -199,7 +224,9 @@ def _by_interior_point(program: Program, box: Box, weights: Array, state: _Round
     excess = largest(final.y) * precision(x.dtype).eps ** power
     point = point._replace(y=point.y / jnp.maximum(excess, 1))
     guess = solver.identify(point, final)
-    return _Descent(final.status, point, guess, 0 * weights[0], final.was_feasible)
+    return _Descent(
+        final.status, point, guess, 0 * weights[0], final.was_feasible, final.frame.rows
+    )
 
 
 def _by_unconstrained(
@@ -215,14 +242,14 @@ def _by_unconstrained(
         entry = jnp.where(stuck, entry, state.descent_point.x)  # it needs no interior
         x, final = TrustRegion(program, box).run(entry, weights, needed=state.running)
         point = cold_start(program, box, x)
-        return _Descent(final.status, point, point, final.scale, jnp.array(True))
+        return _Descent(final.status, point, point, final.scale, jnp.array(True), state.row_scales)
     x = stock.descend(program, box, weights, entry)
     value = dot(weights, program.objectives(x))
     finite = jnp.isfinite(x).all() & jnp.isfinite(value)
     point = cold_start(program, box, jnp.where(finite, x, entry))
     point = point._replace(x=jnp.where(value == -jnp.inf, jnp.inf, point.x))
     status = jnp.where(finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
-    return _Descent(status, point, point, 0 * weights[0], jnp.array(True))
+    return _Descent(status, point, point, 0 * weights[0], jnp.array(True), state.row_scales)
 
 
 def _enter(program: Program, box: Box, state: _Round, stuck: Array) -> Array:

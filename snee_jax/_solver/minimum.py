@@ -1,22 +1,22 @@
 """What a solve is asked for, and what it gives."""
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._model.program import Program
 from .._results import Status
+from .._runtime.arrays import NO, YES, xp
 from .point import Point
 
 
 class Effort(NamedTuple):
     """What a solve may leave out, and what it must not."""
 
-    may_give_up: Array | bool = False  # early, since it is one start among many
-    rough: Array | bool = False  # a matrix-free solve needs only a few digits
-    tangent: Array | bool = True  # without it, a solve that is not dense gives zeros for dx/dλ
-    is_global: Array | bool = False  # other starts are tried too, so none may cross a pole
+    may_give_up: Any = NO  # early, since it is one start among many
+    rough: Any = NO  # it only explores, so a matrix-free solve needs only a few digits
+    tangent: Any = YES  # without it, a solve that is not dense gives zeros for dx/dλ
+    is_global: Any = NO  # other starts are tried too, so none may cross a pole
 
 
 EXACT = Effort()
@@ -37,7 +37,7 @@ class Minimum(NamedTuple):
     rows: Array  # the objectives and the constraints
     tangent: Tangent
     status: Array
-    error: Array  # a bound on that of the weighted sum
+    error: Array  # a bound on that of the weighted sum; infinite for a failure, unless on a jump
     maybe_tied: Array  # other points nearby may be as good
 
     @property
@@ -57,13 +57,19 @@ def once_feasible(status: Array, is_feasible: Array | bool = False) -> Array:
     """The statuses of solves under the same constraints. If any point is known to meet those, a
     solve that found none has only stalled."""
     stalled = (status == Status.INFEASIBLE) & (is_feasible | (status == Status.SUCCESS).any())
-    return jnp.where(stalled, Status.NOT_CONVERGED, status).astype(jnp.int32)
+    return xp.where(stalled, Status.NOT_CONVERGED, status).astype(np.int32)
 
 
-def blank(program: Program, point: Point) -> Minimum:
-    """A placeholder with the shapes of a result."""
-    q, dtype, no = program.q, program.dtype, jnp.zeros(program.q, bool)
-    dx, dy, df = (jnp.zeros((rows, q), dtype) for rows in (program.n, program.m, q))
-    rows, status = jnp.zeros(q + program.m, dtype), jnp.int32(Status.NOT_CONVERGED)
-    tangent = Tangent(dx, dy, df, no, no)
-    return Minimum(point, rows, tangent, status, jnp.zeros((), dtype), jnp.array(False))
+def blank(q: int, point: Point) -> Minimum:
+    """A placeholder with the shapes of a result for q objectives."""
+    n, m, dtype = point.x.size, point.y.size, point.x.dtype
+    no = xp.zeros(q, bool)
+    dx, dy, df = (xp.zeros((rows, q), dtype) for rows in (n, m, q))
+    return Minimum(
+        point=point,
+        rows=xp.zeros(q + m, dtype),
+        tangent=Tangent(dx, dy, df, no, no),
+        status=xp.asarray(Status.NOT_CONVERGED, np.int32),
+        error=xp.asarray(np.inf, dtype),
+        maybe_tied=xp.asarray(False),
+    )

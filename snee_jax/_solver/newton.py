@@ -58,7 +58,8 @@ class NewtonState(NamedTuple):
 
     def minimum(self, point: Point, status: Array) -> Minimum:
         maybe_tied = self.tangent.jumps.any() | (self.degenerate != 0).any() | self.weak
-        return Minimum(point, self.rows, self.tangent, status, self.value_error, maybe_tied)
+        error = jnp.where(self.converged, self.value_error, jnp.inf)
+        return Minimum(point, self.rows, self.tangent, status, error, maybe_tied)
 
 
 @dataclasses.dataclass(eq=False)
@@ -84,7 +85,7 @@ class ActiveSetNewton(Solver):
     constant: Model | None = None
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
-        zero, nothing = jnp.zeros((), weights.dtype), blank(self.program, point)
+        zero, nothing = jnp.zeros((), weights.dtype), blank(self.program.q, point)
         return NewtonState(
             running=jnp.array(True),
             converged=jnp.array(False),

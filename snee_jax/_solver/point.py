@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from .._model.program import Program
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
-from .._runtime.compile import compiled
+from .._runtime.arrays import xp
 from .quadratic import constraint_jacobian
 
 # A start below this is the round-off of an earlier solve, and says nothing about units.
@@ -56,12 +56,12 @@ class Box(NamedTuple):
 
     def fix(self, point: Point) -> Point:
         """Moves each fixed variable onto its bound. Equal bounds always fix a variable."""
-        side = jnp.where(self.movable, point.side, 1)
-        x = jnp.where(side < 0, self.lower, jnp.where(side > 0, self.upper, point.x))
+        side = xp.where(self.movable, point.side, 1)
+        x = xp.where(side < 0, self.lower, xp.where(side > 0, self.upper, point.x))
         return point._replace(x=x, side=side)
 
     def clip(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return xp.clip(x, self.lower, self.upper)
 
     def has_diverged(self, x: Array, start: Array) -> Array:
         moves = jnp.abs(x - start)
@@ -70,7 +70,7 @@ class Box(NamedTuple):
     def magnitude(self, x: Array) -> Array:
         """How far each variable may be expected to move from x."""
         width = positive_or(self.upper - self.lower, jnp.inf)
-        return jnp.minimum(jnp.maximum(self.typical, jnp.abs(x)), width)
+        return xp.minimum(xp.maximum(self.typical, xp.abs(x)), width)
 
 
 def make_box(program: Program) -> Box:
@@ -111,16 +111,9 @@ def make_box(program: Program) -> Box:
     return Box(lower, upper, typical, is_feasible)
 
 
-@compiled(light=True)
-def set_out(program: Program) -> tuple[Box, Point]:
-    """The box, and the start at `x0`."""
-    box = make_box(program)
-    return box, cold_start(program, box)
-
-
 def cold_start(program: Program, box: Box, x: Array | None = None) -> Point:
     """No multipliers, and a working set of the equalities and the bounds that x touches."""
     x = box.clip(program.x0 if x is None else x)
     side = to_side(x <= box.lower, x >= box.upper)
     slope = program.piece and program.piece.slope
-    return box.fix(Point(x, jnp.zeros(program.m, x.dtype), program.is_equality, side, slope))
+    return box.fix(Point(x, xp.zeros(program.m, x.dtype), program.is_equality, side, slope))

@@ -89,5 +89,5 @@ def minimize_quadratic(
     # From x0, which says nothing of the active set, Newton's method would only guess at it.
     is_cold = (start.x == origin).all() & (program.bounded or has_rows)
     number = jnp.where(is_cold, _FROM_INTERIOR, _FROM_START).astype(jnp.int32)
-    first = _Attempt(needed, number, jnp.array(False), fresh, blank(program, start))
+    first = _Attempt(needed, number, jnp.array(False), fresh, blank(program.q, start))
     return loop(lambda last: last.running, attempt, first, needed).result

@@ -8,19 +8,10 @@ from .._numerics.vectors import generic_direction, latin_hypercube
 from .point import Box, Point, cold_start
 
 SMALL = 64  # variables: up to here a problem gets restarts by default
-_RESTARTS = 24
-MOST_RESTARTS = 128  # by default; enough to confirm the least of seven minima (see `tally`)
 _WIDEST = 1e4  # times the typical size: wider bounds only stand for "none"
 _SPREAD = 2  # times the typical size, to each side of `x0` where there are no bounds
 _GOLDEN = 0.618  # multiples of the golden ratio spread most evenly, modulo 1
 _BLOCK = 4  # points of a Latin hypercube, each followed by its mirror image
-
-
-def restart_count(program: Program, given: Array | int | None) -> Array:
-    """How many starts to try besides `x0`."""
-    # Far from where its author meant it to run, an integrator may take for ever.
-    usual = _RESTARTS if program.n <= SMALL and not program.noisy else 0
-    return jnp.where(program.proved, 0, usual if given is None else given).astype(jnp.int32)
 
 
 def spread_x(program: Program, box: Box, index: Array) -> Array:

@@ -6,50 +6,46 @@ w (N − 1) / (N − w − 2) (Boender and Rinnooy Kan 1987). It is within ½ of
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics.linalg import dot
-from .minimum import Minimum
-
-_PLACES = 32  # with more minima than this, the rule would ask for over 2,000 starts
+from .._runtime.arrays import xp
 
 
 class Tally(NamedTuple):
-    """An entry for each minimum. They are told apart by their weighted sums."""
+    """The weighted sum that each start has reached, least first, and a bound on its error.
+
+    Minima are told apart by those sums. The places that are still free hold infinity.
+    """
 
     sums: Array
     errors: Array
-    hits: Array
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Tally":
-        zeros = jnp.zeros(_PLACES, dtype)
-        return cls(zeros + jnp.inf, zeros, jnp.zeros(_PLACES, jnp.int32))
+    def empty(cls, places: int, dtype: Any) -> "Tally":
+        return cls(xp.full(places, np.inf, dtype), xp.zeros(places, dtype))
 
-    def with_minimum(self, weights: Array, new: Minimum) -> "Tally":
-        value = dot(weights, new.f)
-        same = jnp.abs(self.sums - value) <= self.errors + new.error
-        place = jnp.where(same, jnp.inf, jnp.minimum(self.sums, jnp.finfo(value.dtype).max))
-        counts = (jnp.arange(_PLACES) == place.argmax()) & new.success
-        is_new = counts & ~same
-        return Tally(
-            jnp.where(is_new, value, self.sums),
-            jnp.where(is_new, new.error, self.errors),
-            self.hits + counts,
-        )
+    def with_starts(self, sums: Array, errors: Array) -> "Tally":
+        """A start that has failed has an infinite sum, and takes no place."""
+        sums = xp.concatenate([self.sums, sums])
+        errors = xp.where(sums < np.inf, xp.concatenate([self.errors, errors]), 0)
+        order = xp.argsort(sums, stable=True)[: len(self.sums)]
+        return Tally(sums[order], errors[order])
 
-    def with_minima(self, weights: Array, rows: Minimum) -> "Tally":
-        return jax.lax.scan(lambda old, new: (old.with_minimum(weights, new), None), self, rows)[0]
+    @property
+    def is_new(self) -> Array:
+        """For each start after the first: whether its minimum is above that of the one before."""
+        is_above = (self.sums - self.errors)[1:] > (self.sums + self.errors)[:-1]
+        return is_above & (self.sums[1:] < np.inf)
 
     @property
     def is_lone(self) -> Array:
         """Whether just one start has reached the least minimum."""
-        return self.hits[self.sums.argmin()] == 1
+        return self.is_new[0] | (self.sums[1] == np.inf)
 
     @property
     def is_thin(self) -> Array:
         """Whether the starts are too few to trust that the least minimum has been found."""
-        minima, starts = (self.hits > 0).sum(), self.hits.sum()
+        starts = (self.sums < np.inf).sum()
+        minima = 1 + self.is_new.sum().astype(np.float32)  # its square may overflow an integer
         return (starts <= 2 * minima**2 + 3 * minima + 2) | self.is_lone

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -116,38 +116,101 @@ def test_a_false_promise_does_not_make_a_saddle_a_success():
         risk(SADDLE, convex="yes")
 
 
-UNARY = [
-    *(jnp.abs, jnp.square, jnp.negative, jnp.exp, jnp.sqrt, jnp.log, jnp.cosh, jnp.cumsum),
-    *(jax.nn.softplus, jax.nn.relu, jax.lax.cummax, jnp.reciprocal, jnp.log1p),
-    *(lambda z, p=p: z**p for p in (3, 4, 1.5, 0.7, -0.5, -2)),
-    *(lambda z, c=c: c * z - 1 for c in (2.0, -0.5, np.array([1.0, -1, 2]))),
-    lambda z: A[:3] @ z,
-    lambda z: z.min() + np.zeros(3),
-    lambda z: jnp.linalg.norm(z) + np.zeros(3),
-]
-BINARY = [jnp.add, jnp.subtract, jnp.multiply, jnp.maximum, jnp.minimum]
-EXPRESSIONS = st.recursive(
-    st.sampled_from([lambda x: x, lambda x: x[::-1] - 1]),
-    lambda inner: (
-        st.builds(lambda f, g: lambda x: f(g(x)), st.sampled_from(UNARY), inner)
-        | st.builds(lambda f, g, h: lambda x: f(g(x), h(x)), st.sampled_from(BINARY), inner, inner)
-    ),
-    max_leaves=3,
+def test_is_convex_and_what_printing_says():
+    def said(problem):
+        first, second = str(problem).splitlines()
+        assert first == repr(problem)
+        return problem.is_convex, second
+
+    def stopped(function, operation, shape="convex"):
+        needs = f"the {function} has to be {shape}"
+        return False, f"Not proved convex: {needs}, and the proof stops at `{operation}`."
+
+    good = snee.Problem({"size": lambda x: x @ x, "gain": jnp.sum}, np.ones(3))
+    wavy = good.replace(objectives={"size": jnp.sum, "wave": lambda x: (2 * jnp.sin(x) ** 2).sum()})
+    assert said(good) == (True, "Convex, by proof.")
+    assert said(wavy) == stopped("objective 'wave'", "sin")
+    assert said(wavy.replace(convex=True)) == (True, "Convex, as promised by `convex=True`.")
+    assert said(good.replace(convex=False)) == (False, "Not taken to be convex, by `convex=False`.")
+    assert said(good.replace(maximize="size")) == stopped("objective 'size'", "@", "concave")
+    limits = {"cap": lambda x: x - 2, "floor": lambda x: jnp.exp(x[0]) - 3 * abs(x[1])}
+    assert said(good.replace(inequalities=limits)) == stopped("inequality 'floor'", "abs")
+    ring = {"ring": lambda x: jnp.linalg.norm(x) - 1}
+    assert said(good.replace(equalities=ring)) == stopped("equality 'ring'", "sqrt", "affine")
+    assert "\n" not in str(jax.tree.map(lambda _: "leaf", good))
+
+    seen = []
+    jax.eval_shape(lambda matrix: seen.append(said(risk(matrix))), np.eye(3))
+    assert seen == [(None, "Convex or not, depending on data that is traced.")]
+
+
+def test_traced_exponents_tables_and_bounds_are_judged_as_the_program_runs():
+    def objective(x, power, heights, matrix, _):
+        table = jnp.interp(x, np.array([0.0, 1, 5]), heights)
+        return (x**power + table + 1 / x).sum() + jnp.sqrt(x @ matrix @ x)
+
+    @jax.jit
+    def proved(*args):
+        objectives = [objective, lambda x, *_: x[0]]
+        problem = snee.Problem(objectives, np.ones(3), args=args, bounds=(args[-1], 5))
+        assert problem.is_convex is None
+        return flatten(traced(problem)).proved
+
+    good = (1.5, np.array([0.0, 1, 9]), np.eye(3), 0.1)
+    bad = (0.5, np.array([0.0, 1, 2]), SADDLE, -0.1)
+    assert proved(*good)
+    assert not any(proved(*good[:i], bad[i], *good[i + 1 :]) for i in range(4))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "weights"), [("float32", (1e3, 1e6, 1e9)), ("float64", (1e6, 1e13, 1e18))]
 )
+def test_a_penalty_hides_no_negative_eigenvalue(dtype, weights):
+    def is_convex(matrix, weight):
+        def penalised(x, matrix, weight):
+            return weight * (x.sum() - 1) ** 2 + x @ matrix @ x
+
+        objectives = [penalised, lambda x, *_: x[0]]
+        return snee.Problem(objectives, np.ones(3, dtype), args=(matrix, weight)).is_convex
+
+    with jax.enable_x64(dtype == "float64"):
+        singular = [np.outer(row, row).astype(dtype) for row in A]
+        assert not any(is_convex(-np.eye(3), weight) for weight in weights)
+        assert all(is_convex(matrix, weight) for matrix in singular for weight in weights)
+        assert is_convex(np.eye(3) - 2 / 3, 1.0)  # where the penalty does help
 
 
-@settings(max_examples=60)
-@given(EXPRESSIONS, st.sampled_from([-2.0, 0.0]))
-def test_what_is_proved_convex_lies_below_its_chords(expression, lower):
-    def objective(x):
-        return expression(x).sum()
+def test_one_quadratic_cannot_be_both_convex_and_concave():
+    both = snee.Problem(lambda x: [x @ (GRAM := A.T @ A) @ x, x @ GRAM @ x], np.ones(3))
+    assert both.is_convex
+    assert not both.replace(maximize=0).is_convex and not both.replace(maximize=1).is_convex
 
-    try:
-        proved = kind(objective, bounds=(lower, 2)) != "UNKNOWN"
-    except ValueError:  # it is not finite at the start
-        return
-    if proved:
-        a, b = np.random.default_rng(0).uniform(lower, 2, (2, 400, 3))
-        ends, middle = np.split(jax.jit(jax.vmap(objective))(np.vstack([a, b, (a + b) / 2])), [800])
-        chord = ends.reshape(2, -1).mean(0)
-        assert not (middle > chord + 1e-9 * (1 + abs(chord))).any()
+
+def test_a_parameter_without_a_rule_stops_the_proof():
+    scaled = Primitive("exp")
+    scaled.def_abstract_eval(lambda z, **_: z)
+    mlir.register_lowering(scaled, mlir.lower_fun(lambda z, by: by * jnp.exp(z), False))
+    assert kind(lambda x: scaled.bind(x, by=-1.0).sum()) == "UNKNOWN"
+
+
+def test_building_a_problem_compiles_nothing_for_the_rules(compilations):
+    def objective(x, data):
+        residual = A @ x - jnp.log(2 * data)
+        huber = jnp.where(abs(residual) < 1, residual**2 / 2, abs(residual) - 0.5)
+        return (huber / data).mean() + x[1] ** 2 / x[0] + x @ jnp.log(x)
+
+    assert kind(objective, args=(np.arange(1.0, 6),), bounds=(0, 9)) == "CONVEX"
+    assert compilations == ["jit(_at_start)"]
+
+
+def test_random_keys_and_integers_may_be_among_the_data():
+    def objective(x, key, count):
+        weights = jax.random.uniform(jax.random.fold_in(key, count), (3,))
+        return (weights * jnp.exp(x) + jax.random.uniform(jax.random.key(1)) / (count + x)).sum()
+
+    def kind_at(key):
+        return kind(objective, args=(key, 2), bounds=(0, 2))
+
+    kinds = [kind_at(jax.random.key(0))]
+    jax.eval_shape(lambda key: kinds.append(kind_at(key)), jax.random.key(0))
+    assert kinds == ["CONVEX", "UNDECIDED"]

@@ -114,6 +114,8 @@ def test_without_restarts_the_search_stays_with_x0():
     assert snee.find_knee(problem, restarts=16).starts_disagree
     with pytest.raises(ValueError, match="`restarts` must be at least 0"):
         snee.find_knee(problem, restarts=-1)
+    with pytest.raises(ValueError, match="`restarts` must be at most 1,000,000"):
+        snee.find_knee(problem, restarts=10**9)
 
 
 @pytest.mark.parametrize(

@@ -70,16 +70,16 @@ def test_after_normalising_no_unit_or_shift_matters(seed):
 
 
 def test_new_data_compiles_nothing(compilations):
-    first = points(np.eye(3), bounds=(-1, 1))
+    first = points(np.eye(3, 7), bounds=(-1, 1))  # a shape that no other test has compiled for
     compilations.clear()
     snee.find_knee(first)
     assert 0 < len(compilations) <= 2  # the search and its report
     compilations.clear()
     knee = snee.find_knee(
-        points(2 * np.eye(3), bounds=(-3, 3)).replace(x0=[1, 2, 3]), min_weight=0.1
+        points(2 * np.eye(3, 7), bounds=(-3, 3)).replace(x0=np.arange(7.0)), min_weight=0.1
     )
     assert not compilations
-    assert_allclose(knee.x, [2 / 3] * 3)
+    assert_allclose(knee.x, [2 / 3] * 3 + [0] * 4, atol=1e-12)
 
 
 def test_edge_knee_is_reported_and_can_be_forbidden():

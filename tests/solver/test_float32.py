@@ -29,3 +29,30 @@ def test_float32_start_keeps_its_dtype_with_x64_on():
         np.dtype("float32")
     }
     assert_allclose(knee.x, [0.3] * 3, atol=1e-4)
+
+
+def test_every_call_keeps_float32_where_float64_is_allowed():
+    """Between solves NumPy does the arithmetic, and it promotes more readily than JAX."""
+    centres = np.eye(3, dtype=np.float32)
+    problem = snee.normalize(
+        snee.Problem(
+            lambda x: jax.numpy.log1p(((x - centres) ** 2).sum(1) / 9),
+            np.zeros(3, np.float32),
+            bounds=(-1, 2),
+        )
+    )
+    knee = snee.find_knee(problem)
+    results = [
+        problem.scale,
+        knee,
+        snee.find_knee(problem, starts=knee),
+        snee.find_knee(problem, starts=[1, 2, 3], min_weight=0.1),
+        snee.find_knee(problem, limits={0: 0.9 * knee.f[0]}),
+        snee.find_knee(problem, scalarization="epsilon"),
+        snee.solve_target(problem),
+        snee.solve_epsilon(problem, knee.f[1:]),
+        *(snee.pareto_front(problem, 4, scalarization=form) for form in ("weighted", "target")),
+    ]
+    leaves = jax.tree.leaves(results)
+    assert all(isinstance(leaf, jax.Array) for leaf in leaves)
+    assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {"float32"}

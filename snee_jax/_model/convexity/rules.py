@@ -1,226 +1,354 @@
 """The rules of disciplined convex programming (Grant, Boyd and Ye 2006), applied to a graph.
 
 A function of known curvature keeps it around an argument that is affine, or that is curved in the
-way that the function's monotonicity asks for. Any other operation ends the proof.
+way that the function's monotonicity asks for. There is a rule for each role in the table of
+operations. Where none applies, nothing is known of the result, and the walk goes on.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
-from ..._runtime.jaxprs import opened, scan_counts
-from ..graph.flow import flow_of
-from ..graph.graph import Graph, Step, per_graph
+import numpy as np
+
+from ..._numerics.precision import precision
+from ..graph.graph import Step
+from ..graph.operations import Form, Role, operation
+from ..graph.walk import steps_to, walk
 from ..kinks.sites import sites
-from .data import Data
+from .calls import through_call
+from .curves import curvature_of_chain
 from .facts import (
     AFFINE,
+    CONCAVE,
+    CONVEX,
     HIGHER,
-    NEGATIVE,
+    LINEAR,
     POSITIVE,
+    POSITIVE_CONSTANT,
     QUADRATIC,
+    SQUARE,
+    UNKNOWN,
     Curvature,
     Facts,
     Sign,
     Truth,
     both,
     either,
+    holds,
+    numpy_for,
+    summed,
     total,
+    where,
 )
-
-# fmt: off
-_SUMS = {
-    "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
-    "dynamic_slice", "dynamic_update_slice", "gather", "pad", "reduce_sum", "reduce_window_sum",
-    "reshape", "rev", "scatter", "scatter-add", "select_n", "slice", "split", "squeeze", "stack",
-    "tile", "transpose", "unstack",
-}
-# fmt: on
-_PRODUCTS = {"bcoo_dot_general", "conv_general_dilated", "div", "dot_general", "mul"}
-_LINEAR = _SUMS | _PRODUCTS | {"neg", "sub"}
-_EXTREMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
-_ROUNDED = 1e-6  # the error in a root such as 1 / 3
+from .proof import Assumptions, Proof
+from .ranges import Ranges
+from .shifts import curvature_without_shift
 
 
-class NoRule(Exception):
-    """The graph has an operation on x that the rules do not cover."""
+def prove(
+    ranges: Ranges, given: dict[int, Facts], assumes: Assumptions, variables: int = 0
+) -> Proof:
+    """Finds the facts of every value between x and the result. The arguments are `Proof`'s."""
+    proof = Proof(ranges, given, assumes, variables)
+    steps = steps_to(ranges.graph.outputs, ranges.makers, ())
+    with np.errstate(all="ignore"):
+        walk(steps, proof.facts, functools.partial(_step, proof))
+    return proof
 
 
-class Proof:
-    """The facts of every value that depends on x and reaches the result."""
-
-    def __init__(self, graph: Graph, data: Data, signs: Sequence[Sign]) -> None:
-        self.graph, self.data, self.flow = graph, data, data.flow
-        self.facts = dict(zip(graph.arguments, map(Facts, signs), strict=False))
-        self.rests: set[int] = set()  # the results of functions that are not quadratic
-        for step in steps_on(graph, len(signs)):
-            if not all(graph.types[slot].dtype.kind == "f" for slot in step.results):
-                raise NoRule
-            self.facts.update(dict.fromkeys(step.results, self._apply(step)))
-
-    def __getitem__(self, slot: int) -> Facts:
-        return self.facts[slot] if slot in self.facts else Facts(self.data.sign(slot))
-
-    def _apply(self, step: Step) -> Facts:
-        name, power = step.name, self.flow.exponent(step)
-        floats = [slot for slot in step.operands if self.flow.is_inexact(slot)]
-        hidden = not self.data.hidden.isdisjoint(set(step.operands) - self.facts.keys())
-        if power is not None or self.flow.is_inner_square(step):
-            return self._power(step, self[step.operands[0]], 2 if power is None else float(power))
-        if name in _PRODUCTS:
-            return self._product(step, floats, hidden)
-        if name == "neg":
-            return self[floats[0]].times(NEGATIVE)
-        if name == "sub":
-            return total([self[floats[0]], self[floats[1]].times(NEGATIVE)])
-        if name in _SUMS:
-            chooses = not self.data.hidden.isdisjoint(set(step.operands) - set(floats))
-            return total([self[slot] for slot in floats]).times(POSITIVE, chooses)
-        if name == "scan" and _is_affine_loop(step, [s in self.facts for s in step.operands]):
-            inputs = total([self.facts[slot] for slot in floats if slot in self.facts])
-            if inputs.is_affine:
-                return Facts(hidden_slope=hidden or inputs.hidden_slope)
-        self.rests.update(step.results)
-        if name == "tail_sum":
-            return self._tail_sum(step)
-        if name in _EXTREMA:
-            return self._extremum(step)
-        if name == "abs":
-            z = self[floats[0]]
-            return _piecewise(Facts(Sign(True)), z, _even(z), True)
-        return _smooth(_function_name(step), [self[slot] for slot in floats])
-
-    def _product(self, step: Step, floats: list[int], hidden: bool) -> Facts:
-        moving = [self.facts[slot] for slot in floats if slot in self.facts]
-        factors = [slot for slot in step.operands if slot not in self.facts]
-        if step.name == "div" and step.operands[1] in self.facts:
-            if not factors:
-                raise NoRule
-            return self._power(step, moving[0], -1).times(self.data.sign(factors[0]))
-        if len(moving) == 1:
-            factor = next((slot for slot in factors if slot in floats), factors[0])
-            needs_sign = not moving[0].is_affine or either(*moving[0].sign) is not False
-            return moving[0].times(self.data.sign(factor) if needs_sign else Sign(), hidden)
-        if not total(moving).is_affine:
-            raise NoRule
-        hidden = hidden or total(moving).hidden_slope
-        return Facts(quadratic=Curvature(False, False), degree=QUADRATIC, hidden_hessian=hidden)
-
-    def _power(self, step: Step, z: Facts, power: float) -> Facts:
-        if power == 1:
-            return z
-        sign = Sign(True, root_is_convex=both(power > 1, _even(z)))
-        if power == 2 and z.is_affine:
-            square = Curvature(True, False)
-            return Facts(
-                sign, square, degree=QUADRATIC, least_power=2, hidden_hessian=z.hidden_slope
-            )
-        self.rests.update(step.results)
-        # A fractional power is defined only where its argument is not negative.
-        positive = either(z.sign.nonnegative, power % 1 != 0)
-        if power < 0:
-            return _higher(Sign(positive), both(positive, z.concave), False)
-        if power < 1:
-            is_norm = both(power * z.least_power > 1 - _ROUNDED, z.sign.root_is_convex)
-            return _higher(Sign(True), is_norm, z.concave)
-        defined = either(positive, power % 2 == 0)
-        result = _higher(Sign(*(both(defined, t) for t in sign)), both(defined, _even(z)), False)
-        return result._replace(least_power=power)
-
-    def _extremum(self, step: Step) -> Facts:
-        flip = POSITIVE if step.name.endswith("max") else NEGATIVE
-        values = [self[slot].times(flip) for slot in step.operands]
-        z = total(values)
-        sign = Sign(either(*(value.sign.nonnegative for value in values)), z.sign.nonpositive)
-        size, count = (self.graph.types[slot].size for slot in (step.operands[0], *step.results))
-        is_kink = len(values) > 1 or (step.name.startswith("reduce") and size <= 2 * count)
-        inner = self.flow.makers.get(step.operands[0])
-        if inner and inner.name == "abs" and inner.results[0] in self.facts:
-            # The largest of |z| is a peak of z and −z, where that is how it is followed.
-            followed = sites(self.graph, self.flow.variables)
-            if inner.results[0] not in followed and self[inner.operands[0]].is_affine:
-                z, is_kink = z._replace(has_kinks=False), False
-        return _piecewise(Facts(sign), z, z.convex, is_kink).times(flip)
-
-    def _tail_sum(self, step: Step) -> Facts:
-        end, sign = (POSITIVE if step.params[key] > 0 else NEGATIVE for key in ("end", "sign"))
-        z = self[step.operands[0]].times(end)
-        is_kink = (
-            step.params["k"] > 1
-            or self.graph.types[step.operands[0]].shape[step.params["axis"]] == 2
-        )
-        return _piecewise(Facts(), z, z.convex, is_kink).times(end).times(sign)
+def _step(proof: Proof, step: Step, operands: list[Facts | None]) -> Sequence[Facts | None]:
+    moving = list(filter(None, operands))
+    if moving and step.row.role is Role.CALL and step.has_known_params:
+        return through_call(proof, step, prove)
+    facts = _by_role(proof, step, moving) if moving else None
+    if facts is not None:
+        # A condition on x that is constant within the bounds is still no part of a quadratic.
+        is_rest = any(slot in proof.dependent and not proof.moves(slot) for slot in step.operands)
+        for recognise in (curvature_without_shift, curvature_of_chain):
+            if facts.whole.is_neither and not (found := recognise(proof, step)).is_unknown:
+                facts = facts._replace(whole=facts.whole.best(found))
+                is_rest |= not facts.rest.is_linear
+        if is_rest:
+            facts = proof.rest(step, facts.whole)
+    return [facts] * len(step.results)
 
 
-@per_graph
-def steps_on(graph: Graph, variables: int) -> list[Step]:
-    """Those between x and the result."""
-    reached, needed, steps = graph.dependents(graph.arguments[:variables]), {*graph.outputs}, []
-    for step in reversed(graph.steps):
-        if not sites(graph, variables).keys().isdisjoint(step.results):
-            step = graph.meaning(step)
-        if not needed.isdisjoint(step.results) and not reached.isdisjoint(step.operands):
-            steps.append(step)
-            needed.update(step.operands)
-    return steps[::-1]
+def _by_role(proof: Proof, step: Step, moving: list[Facts]) -> Facts | None:
+    """The facts of the step's results, or None if they are constant within the bounds."""
+    role = step.row.role
+    is_affine = all(facts.is_affine for facts in moving)
+    if role is Role.ORDERING and is_affine and proof.ranges[step.results[0]].is_point:
+        return None
+    dtypes = [proof.graph.types[slot].dtype for slot in step.carried + step.results]
+    # Integers, and floats of half precision, are a staircase.
+    is_continuous = dtypes[-1].kind in "fc" and dtypes[-1].itemsize >= 4
+    if not (step.has_known_params and is_continuous) or any(map(proof.moves, step.indices)):
+        return proof.rest(step)
+    is_linear = role in (Role.SUM, Role.LINEAR) or (role is Role.PRODUCT and proof.scales(step))
+    # An iterative solve is linear only to its tolerance.
+    if is_affine and is_linear and not any("while" in body.operations for body in step.bodies):
+        coefficients = step.indices if role is Role.SUM else step.operands
+        return total(moving).times(POSITIVE, proof.lacks(coefficients))
+    if any(dtype.kind == "c" for dtype in dtypes):
+        return proof.rest(step, CONVEX.given(is_affine and role is Role.ABS))
+    if proof.flow.exponent(step) or proof.flow.is_inner_square(step):
+        role = Role.POWER
+    return _RULES.get(step.name, _RULES.get(role, Proof.rest))(proof, step)
 
 
-def _even(z: Facts) -> Truth:
-    """Whether a convex function that is least at zero stays convex around z."""
-    return either(
-        z.is_affine, both(z.convex, z.sign.nonnegative), both(z.concave, z.sign.nonpositive)
-    )
+# Sums and products
 
 
-def _piecewise(result: Facts, z: Facts, convex: Truth, is_kink: bool) -> Facts:
-    return result._replace(
-        rest=Curvature(convex, False),
+def _sum(proof: Proof, step: Step) -> Facts | None:
+    slots = step.carried
+    if step.name == "select_n" and (which := proof.ranges[step.operands[0]]).is_point:
+        slots = tuple(slot for case, slot in enumerate(slots) if np.any(which.low == case))
+    signed = list(zip(slots, step.row.signs or [1] * len(slots), strict=True))
+    terms = [proof.facts[slot].times(Sign.of(sign)) for slot, sign in signed if proof.moves(slot)]
+    if not terms:
+        return None
+    facts = total(terms)
+    if step.row.form is Form.MOVE and len(slots) == 1 and not step.fill:
+        facts = terms[0]  # with no sum, every exponent survives
+    data = (proof.sign(slot)[sign < 0] for slot, sign in signed if not proof.moves(slot))
+    if len(terms) < len(slots) or step.fill:
+        facts = facts._replace(whole=_with_data(facts.whole, [False] if step.fill else data))
+    if step.name == "sub" and _is_complement(proof, step):
+        return proof.rest(step, facts.whole.best(Curvature(*operation("logistic").exponents)))
+    return facts.times(POSITIVE, proof.lacks(step.indices))
+
+
+def _with_data(z: Curvature, are_nonnegative: Iterable[Truth]) -> Curvature:
+    """The curvature of z + data, or max(z, data). The signs are read only if they matter."""
+    if z.shows_sign is False:
+        return z
+    return summed([z, LINEAR.best(POSITIVE_CONSTANT.given(both(*are_nonnegative)))])
+
+
+def _is_complement(proof: Proof, step: Step) -> bool:
+    """Whether it is 1 − sigmoid(z) for an affine z, which is sigmoid(−z)."""
+    one, other = step.operands
+    inner = proof.flow.makers.get(other)
+    if proof.moves(one) or inner is None or inner.name != "logistic":
+        return False
+    is_one = proof.ranges[one].is_point and holds(proof.ranges[one].low == 1)
+    return is_one and proof.facts[inner.operands[0]].is_affine
+
+
+def _product(proof: Proof, step: Step) -> Facts:
+    left, right = step.carried
+    sums = step.row.form is not Form.ENTRYWISE
+    if proof.scales(step):
+        z, factor = (left, right) if proof.moves(left) else (right, left)
+        facts = total([proof.facts[z]]) if sums else proof.facts[z]
+        is_lost = facts.rest.is_neither and facts.whole.is_unknown
+        return facts.times(Sign() if is_lost else proof.sign(factor), proof.lacks(step.operands))
+    if not proof.moves(left):
+        return proof.rest(step, _raised(proof, step, right, -1.0).times(proof.sign(left)))
+    factors = total([proof.facts[left], proof.facts[right]])
+    whole = UNKNOWN
+    if not (sums and factors.is_affine):
+        sign = 1
+        if (maker := proof.flow.makers.get(left)) and maker.name == "neg":  # as in `-a * b`
+            (left,) = maker.operands
+            sign = -1
+        second = _raised(proof, step, right, -1.0 if step.name == "div" else 1.0)
+        whole = _rounded(proof, step, _raised(proof, step, left, 1.0).product(second))
+        whole = (summed([whole]) if sums else whole).times(Sign.of(sign))
+    if step.name != "div" and factors.is_affine:
+        return Facts(whole, degree=QUADRATIC, hidden_hessian=factors.hidden_slope)
+    return proof.rest(step, whole)
+
+
+def _product_of_entries(proof: Proof, step: Step) -> Facts:
+    (z,) = step.operands
+    count = np.prod(np.take(proof.graph.types[z].shape, step.params["axes"]))
+    factor = _raised(proof, step, z, 1.0)
+    return proof.rest(step, factor.given(holds(factor.r <= 0), holds(factor.s >= 0)).power(count))
+
+
+# Smooth functions of each entry
+
+
+def _power(proof: Proof, step: Step) -> Facts:
+    base = step.operands[0]
+    sums = proof.flow.is_inner_square(step)
+    p = 2 if sums else proof.flow.exponent(step)
+    if p is None:
+        return proof.rest(step, _power_with_data(proof, step))
+    z = proof.facts[base]
+    if p == 1:
+        return z
+    if p == 2 and z.is_affine:
+        # The sign of z takes work to find, and a sum would forget what it adds.
+        sums |= all(user.row.role is Role.SUM for user in proof.flow.users.get(step.results[0], ()))
+        whole = SQUARE if sums else _raised(proof, step, base, p)
+        return Facts(whole, degree=QUADRATIC, hidden_hessian=z.hidden_slope)
+    whole = _raised(proof, step, base, float(p))
+    return proof.rest(step, summed([whole]) if sums else whole)
+
+
+def _power_with_data(proof: Proof, step: Step) -> Curvature:
+    """The curvature of zᶜ or cᶻ, where c is data."""
+    base, exponent = step.operands
+    data = exponent if proof.moves(base) else base
+    if data in proof.ranges.inexact:
+        return LINEAR.given(proof.hopes_for(data) and not proof.moves(data))
+    c = 1.0 * proof.ranges[data].low
+    if data == exponent:
+        return _raised(proof, step, base, c)
+    exponential = Curvature(*operation("exp").exponents).given(holds(c > 0))
+    return exponential.around(proof.curvature(exponent), Sign(holds(c >= 1), holds(c <= 1)))
+
+
+def _raised(proof: Proof, step: Step, slot: int, p: Any) -> Curvature:
+    """The curvature of zᵖ, for the z in this slot. An odd p, 1 included, needs z ≥ 0."""
+    is_root = step.row.role is Role.POWER and holds((p > 0) & (p < 2)) is True
+    z = proof.curvature(slot, under_root=True) if is_root else proof.facts[slot].whole
+    if z.is_unknown:
+        return UNKNOWN
+    # A fractional power is NaN where z < 0, which leaves a convex set if z is concave.
+    is_inside = either(z.shows_sign, both(step.row.domain == 0, holds(p % 1 > 0), z.concave))
+    base = z.given(is_inside is True or either(is_inside, proof.sign(slot).nonnegative))
+    if (is_even := holds(p % 2 == 0)) is not False:
+        base = base.best(z.magnitude(proof.sign(slot)).given(is_even))
+    return _rounded(proof, step, base.power(p))
+
+
+def _rounded(proof: Proof, step: Step, curvature: Curvature) -> Curvature:
+    """With 1 for an exponent that misses it only because a root such as 1 / 3 was rounded."""
+    error = precision(proof.graph.types[step.results[0]].dtype).roundoff
+    return Curvature(*(where(holds((abs(e - 1) <= error) == 0), e, 1.0) for e in curvature))
+
+
+def _log(proof: Proof, step: Step) -> Facts:
+    z = proof.curvature(step.operands[0])
+    return proof.rest(step, (summed([z, POSITIVE_CONSTANT]) if step.row.domain else z).log())
+
+
+def _x_log_y(proof: Proof, step: Step) -> Facts:
+    x, y = step.operands
+    if proof.moves(x):
+        return proof.rest(step)
+    return proof.rest(step, proof.curvature(y).log().times(proof.sign(x)))
+
+
+def _function(proof: Proof, step: Step) -> Facts:
+    """A function whose shape its row states."""
+    row = step.row
+    slot = step.operands[0]
+    own = Curvature(*row.exponents)
+    if own.is_unknown and not row.bend:
+        return proof.rest(step)
+    z = summed(list(map(proof.curvature, step.operands)))
+    if z.is_neither:
+        return proof.rest(step)
+    if row.bend:
+        own = own.best((CONVEX if row.bend > 0 else CONCAVE).signed(proof.sign(slot)))
+    slope = Sign(row.least_at == -np.inf, row.least_at == np.inf)
+    if row.least_at is not None and not any(slope) and not z.is_linear:
+        low, high = proof.ranges[slot]
+        slope = Sign(holds(low >= row.least_at), holds(high <= row.least_at))
+    return proof.rest(step, own.around(z, slope))
+
+
+# Kinks
+
+
+def _abs(proof: Proof, step: Step) -> Facts:
+    (slot,) = step.operands
+    z = proof.facts[slot]
+    whole = CONVEX.given(z.is_affine)
+    if not (z.is_affine or z.whole.is_unknown):
+        whole = z.whole.magnitude(proof.sign(slot))
+    return _piecewise(proof, step, whole, z, is_kink=True)
+
+
+def _extremum(proof: Proof, step: Step) -> Facts:
+    slots = list(filter(proof.moves, step.operands))
+    z = total([proof.facts[slot] for slot in slots])
+    data = (proof.sign(slot).nonnegative for slot in step.operands if slot not in slots)
+    whole = _with_data(summed(list(map(proof.curvature, slots))), data)
+    size, count = (proof.graph.types[slot].size for slot in (step.operands[0], *step.results))
+    is_kink = len(step.operands) > 1 or (step.row.form is Form.REDUCTION and size <= 2 * count)
+    inner = proof.flow.makers.get(step.operands[0])
+    if inner and inner.name == "abs" and proof.moves(inner.operands[0]):
+        # The largest of |z| is a peak of z and −z, where that is how it is followed.
+        followed = sites(proof.graph, proof.flow.variables)
+        if inner.results[0] not in followed and proof.facts[inner.operands[0]].is_affine:
+            z = z._replace(has_kinks=False)
+            is_kink = False
+    return _piecewise(proof, step, whole.given(*Sign.of(step.row.sense)), z, is_kink)
+
+
+def _tail_sum(proof: Proof, step: Step) -> Facts:
+    """The sum of the k largest entries is convex, and that of the k least is concave."""
+    (slot,) = step.operands
+    params = step.params
+    own = LINEAR.given(*Sign.of(params["end"])).given(not _may_be_nan(proof, slot))
+    whole = own.around(proof.curvature(slot), POSITIVE)
+    is_kink = params["k"] > 1 or proof.graph.types[slot].shape[params["axis"]] == 2
+    return _piecewise(proof, step, whole, proof.facts[slot], is_kink).times(Sign.of(params["sign"]))
+
+
+def _may_be_nan(proof: Proof, slot: int) -> bool:
+    """Whether x may leave the slot's domain. A sort would hide that, by putting NaN last."""
+
+    def may_leave(step: Step) -> bool:
+        moving = list(filter(proof.moves, step.operands))
+        if moving and step.row.role is Role.CALL:
+            return any(operation(name).domain > -np.inf for name in proof.graph.operations)
+        lows = (proof.ranges[operand].low for operand in moving if step.row.domain > -np.inf)
+        return any(holds(low >= step.row.domain) is not True for low in lows)
+
+    return any(map(may_leave, steps_to([slot], proof.ranges.makers, ())))
+
+
+def _piecewise(proof: Proof, step: Step, whole: Curvature, z: Facts, is_kink: bool) -> Facts:
+    """The facts of a kink or a peak of z."""
+    return proof.rest(step, whole)._replace(
         degree=AFFINE if z.degree == AFFINE and not z.has_kinks else HIGHER,
         has_peaks=z.has_peaks or not is_kink,
         has_kinks=is_kink,
     )
 
 
-def _higher(sign: Sign, convex: Truth, concave: Truth) -> Facts:
-    return Facts(sign, rest=Curvature(convex, concave), degree=HIGHER)
+def _table(proof: Proof, step: Step) -> Facts:
+    """`interp`, by its slopes. Beyond a flat end that x can pass, the slope is 0."""
+    x, *data = step.operands
+    if any(map(proof.moves, data)):
+        return proof.rest(step)
+    if proof.lacks(data):
+        return proof.rest(step, LINEAR.given(proof.hopes_for(step.results[0])))
+    knots, heights = (1.0 * proof.ranges[slot].low for slot in data[:2])
+    low, high = proof.ranges[x].hull()
+    xp = numpy_for(knots, heights, low, high)
+    slopes = xp.diff(heights) / xp.diff(knots)
+    is_continuous = both(knots.shape[-1] > 1, holds(xp.diff(knots) > 0))
+    stays_inside = (holds(low >= knots[..., :1]), holds(high <= knots[..., -1:]))
+    outer = [slopes[..., :1], slopes[..., -1:]]
+    for side, end in enumerate(step.params["ends"]):
+        is_continuous = both(is_continuous, either(end != "given", stays_inside[side]))
+        outer[side] = outer[side] * either(end == "extrapolate", stays_inside[side])
+    slopes = xp.concatenate([outer[0], slopes, outer[1]], -1)
+    error = precision(proof.graph.types[step.results[0]].dtype).eps * 4 * abs(slopes[..., 1:])
+    own = LINEAR.given(holds(xp.diff(slopes) >= -error), holds(xp.diff(slopes) <= error))
+    slope = Sign(holds(slopes >= 0), holds(slopes <= 0))
+    return proof.rest(step, own.given(is_continuous).around(proof.curvature(x), slope))
 
 
-def _smooth(name: str, operands: list[Facts]) -> Facts:
-    z = total(operands)
-    if name in ("exp", "exp2"):
-        return _higher(Sign(True, False, z.convex, z.convex), z.convex, False)
-    if name in ("log", "log1p"):
-        return _higher(Sign(), z.sign.log_is_convex, z.concave)
-    if name == "logaddexp":
-        sign = Sign(either(*(operand.sign.nonnegative for operand in operands)))
-        return _higher(sign, z.convex, False)
-    if name == "expm1":
-        return _higher(Sign(), z.convex, False)
-    if name == "cosh":
-        return _higher(Sign(True), _even(z), False)
-    if name == "rsqrt":
-        return _higher(Sign(True), z.concave, False)
-    raise NoRule
-
-
-def _function_name(step: Step) -> str:
-    """That of a primitive, or of one of JAX's own functions with a custom rule."""
-    if step.name != "custom_jvp_call" or step.bodies or "call_jaxpr" not in step.params:
-        return step.name
-    return opened(step.params["call_jaxpr"]).debug_info.func_name
-
-
-def _is_affine_loop(step: Step, moving: list[bool]) -> bool:
-    """Whether a scan is affine in the operands that move, as linear dynamics are."""
-    if len(step.bodies) != 1:
-        return False
-    (body,), (first, count) = step.bodies, scan_counts(step.params)
-    moving[first : first + count] = [True] * count
-    reached = body.dependents(s for s, moves in zip(body.arguments, moving, strict=True) if moves)
-
-    def is_linear(inner: Step) -> bool:
-        moved = [slot in reached for slot in inner.operands]
-        floats = all(flow_of(body, 0).is_inexact(slot) for slot in inner.results)
-        divides = inner.name == "div" and moved[1]
-        multiplies = inner.name in _PRODUCTS and (sum(moved) > 1 or divides)
-        return not any(moved) or (inner.name in _LINEAR and floats and not multiplies)
-
-    return all(map(is_linear, body.steps))
+# A name comes before a role.
+_RULES: dict[Role | str, Callable[[Proof, Step], Facts | None]] = {
+    Role.SUM: _sum,
+    Role.PRODUCT: _product,
+    Role.POWER: _power,
+    Role.LOG: _log,
+    Role.SMOOTH: _function,
+    Role.ABS: _abs,
+    Role.EXTREMUM: _extremum,
+    "interp": _table,
+    "reduce_prod": _product_of_entries,
+    "tail_sum": _tail_sum,
+    "xlogy": _x_log_y,
+}

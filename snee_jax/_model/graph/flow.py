@@ -1,4 +1,4 @@
-"""How the variables flow through a graph."""
+"""Which values of a graph depend on the variables, and which reach its result."""
 
 import dataclasses
 import functools
@@ -6,23 +6,19 @@ import functools
 import jax.numpy as jnp
 
 from .graph import Graph, Step, per_graph
-
-_NONNEGATIVE = {"abs", "exp", "exp2", "logistic", "sqrt"}
-# fmt: off
-_KEEPS_SIGN = {
-    "add", "broadcast_in_dim", "convert_element_type", "mul", "reduce_sum", "reshape", "squeeze",
-    "transpose",
-}
-# fmt: on
+from .operations import Role
 
 
 @dataclasses.dataclass
 class Flow:
+    """Facts that follow from the structure alone. Each is computed when it is first read."""
+
     graph: Graph
-    variables: int  # how many of its first arguments are
+    variables: int  # x is this many of the graph's first arguments
 
     @functools.cached_property
     def makers(self) -> dict[int, Step]:
+        """The step that computes each slot."""
         return {slot: step for step in self.graph.steps for slot in step.results}
 
     @functools.cached_property
@@ -52,17 +48,20 @@ class Flow:
 
     @functools.cached_property
     def nonnegative(self) -> set[int]:
+        """The slots that are never negative, whatever the data."""
         known: set[int] = set()
         for step in self.graph.steps:
             square = (self.exponent(step) or 1) % 2 == 0 or self.is_inner_square(step)
-            inherits = step.name in _KEEPS_SIGN and known.issuperset(step.operands)
+            keeps_sign = step.name == "mul" or (step.row.role is Role.SUM and not step.row.signs)
+            inherits = keeps_sign and known.issuperset(step.operands)
             inherits |= self.exponent(step) is not None and step.operands[0] in known
-            if square or inherits or step.name in _NONNEGATIVE:
+            if square or inherits or step.row.nonnegative:
                 known.update(s for s in step.results if self.graph.types[s].dtype.kind == "f")
         return known
 
     @functools.cached_property
     def users(self) -> dict[int, list[Step]]:
+        """The steps that read each slot."""
         users: dict[int, list[Step]] = {}
         for step in self.graph.steps:
             for slot in step.operands:
@@ -73,7 +72,14 @@ class Flow:
     def literals(self) -> dict[int, float]:
         return dict(self.graph.literals)
 
+    @functools.cached_property
+    def legs(self) -> set[int]:
+        """The two squares in each `hypot`. One that is data may hold a zero, which is a kink."""
+        sums = (idiom.operands[0] for idiom in self.graph.idioms.values() if idiom.name == "hypot")
+        return {leg for slot in sums for leg in self.makers[slot].operands}
+
     def _sources(self, allowed: set[int]) -> set[int]:
+        """The slots from which a path of `allowed` slots leads to the result."""
         reached = allowed.intersection(self.graph.outputs)
         for step in reversed(self.graph.steps):
             if not reached.isdisjoint(step.results):
@@ -91,15 +97,32 @@ class Flow:
 
     def exponent(self, step: Step) -> float | None:
         """The power to which the step raises its first operand."""
-        if step.name == "square" or (step.name == "mul" and len(set(step.operands)) == 1):
+        if step.name == "mul" and len(set(step.operands)) == 1:
             return 2
         if step.name == "pow":
             return self.literals.get(step.operands[1])
-        return {"sqrt": 0.5, "cbrt": 1 / 3, "integer_pow": step.params.get("y")}.get(step.name)
+        return step.params["y"] if step.name == "integer_pow" else step.row.power
+
+    def keeps_order(self, step: Step) -> bool:
+        """Whether the result has just the entries of the operand, in the same order."""
+        if not step.row.reshapes:
+            return False
+        axes = step.params.get("dimensions") or step.params.get("broadcast_dimensions", ())
+        same_size = (
+            self.graph.types[step.operands[0]].size == self.graph.types[step.results[0]].size
+        )
+        return same_size and list(axes) == sorted(axes)
 
     def is_inner_square(self, step: Step) -> bool:
         """Whether it is `z @ z`, or that for each row."""
-        if step.name != "dot_general" or len(set(step.operands)) > 1:
+        return len(set(step.operands)) == 1 and self.is_inner_product(step)
+
+    def is_inner_product(self, step: Step) -> bool:
+        """Whether it is `a @ b` for two vectors, or that for each row of two matrices."""
+        if (
+            step.name != "dot_general"
+            or len({self.graph.types[s].shape for s in step.operands}) > 1
+        ):
             return False
         (left, right), (batch, other) = step.params["dimension_numbers"]
         rest = [axis for axis in range(self.graph.types[step.operands[0]].ndim) if axis not in left]

@@ -7,6 +7,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
+
+from .operations import NEUTRAL_PARAMS, Form, Operation, operation
+from .walk import walk
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,8 +26,56 @@ class Step(NamedTuple):
     bodies: tuple["Graph", ...] = ()  # of a loop, a branch, or a user's function with a custom rule
     data: tuple[list[Any], ...] = ()  # the constants of each body of a loop or a branch
 
+    @property
+    def row(self) -> Operation:
+        return operation(self.name)
+
+    @property
+    def carried(self) -> tuple[int, ...]:
+        """Its operands, without the indices and conditions."""
+        return self.operands[self.row.carries]
+
+    @property
+    def indices(self) -> list[int]:
+        """Its other operands."""
+        others = list(self.operands)
+        del others[self.row.carries]
+        return others
+
+    @property
+    def fill(self) -> list[Any]:
+        """The number that a gather gives for an index out of range, if it is not NaN."""
+        value = self.params.get("fill_value")
+        return [] if value is None or np.isnan(value) else [value]
+
+    @property
+    def has_known_params(self) -> bool:
+        """Whether its row allows for each of the parameters that it sets."""
+        known = f"{self.row.params} {NEUTRAL_PARAMS}".split()
+        return all(value is None or name in known for name, value in self.params.items())
+
+    @property
+    def is_jaxs_own(self) -> bool:
+        """Whether it calls one of JAX's functions with a custom derivative, as `logaddexp` is."""
+        return self.name == "custom_jvp_call" and not self.bodies and "call_jaxpr" in self.params
+
+    def in_numpy(self, *operands: Any) -> Any:
+        """Its one result, if its row has a `numpy`."""
+        function = cast(Callable[..., Any], self.row.numpy)
+        if self.name == "integer_pow":
+            return function(*operands, self.params["y"])
+        names = [] if self.row.form is Form.ENTRYWISE else self.row.params.split()
+        return function(*operands, **{name: self.params[name] for name in names})
+
+    @property
+    def word(self) -> str:
+        """Its name in a message."""
+        return f"`{self.row.word or self.name}`"
+
 
 class Idiom(NamedTuple):
+    """What several steps compute together, as if it were one operation."""
+
     name: str
     params: tuple[tuple[str, Any], ...]
     operands: tuple[int, ...]
@@ -64,10 +116,7 @@ class Graph:
         for slot, array, index in self.constants:
             value = constants[array]
             values[slot] = value if index is None else jax.lax.index_in_dim(value, index, 0, False)
-        for step in self.steps:
-            results = step.apply(*(values[slot] for slot in step.operands), **step.params)
-            values.update(zip(step.results, results, strict=True))
-        return values
+        return walk(self.steps, values)
 
     @property
     def structure(self) -> Hashable:
@@ -92,7 +141,7 @@ class Graph:
         return any(index is None for *_, index in self.constants)
 
     def meaning(self, step: Step) -> Step:
-        """The step, or the idiom that it ends, as a step that is only for reading."""
+        """The step, or the idiom that it ends, as a step that can be analysed but not run."""
         for slot in step.results:
             if idiom := self.idioms.get(slot):
                 return Step(idiom.name, step.apply, dict(idiom.params), idiom.operands, (slot,))
@@ -111,6 +160,7 @@ _LIVE: "weakref.WeakValueDictionary[Hashable, Graph]" = weakref.WeakValueDiction
 
 
 def intern(structure: Hashable, graph: Graph) -> Graph:
+    """The first living graph with this structure, which may be the one given."""
     graph.analyses[intern] = structure
     return _LIVE.setdefault(structure, graph)
 

@@ -19,10 +19,13 @@ from ..._runtime.compile import own_promotion
 Meaning = tuple[str, dict[str, Any]]  # a name, and its parameters
 Candidates = Iterator[tuple[Callable[..., Any], Meaning]]
 
+_ROOTS = ("CustomRoot", "_RootLinearMap")  # the second is the Jacobian in its derivative
+
 
 def meaning(equation: jaxprs.JaxprEqn) -> Meaning | None:
-    """Of a call of `jit`."""
-    name, body = equation.params["name"], jaxprs.body_of(equation)
+    """The idiom that a call of `jit` stands for, if any."""
+    name = equation.params["name"]
+    body = jaxprs.body_of(equation)
     if name not in _CANDIDATES or not jaxprs.is_jaxs_function(body):
         return None
     types = [jaxprs.abstract(atom.aval) for atom in equation.invars]
@@ -36,6 +39,38 @@ def meaning(equation: jaxprs.JaxprEqn) -> Meaning | None:
             if other is body or str(other) == str(body):
                 return found
     return None
+
+
+def spelled_out(equation: jaxprs.JaxprEqn) -> Any:
+    """A jaxpr to stand for one of JAX's calls that the analyses could not read, or None."""
+    name = equation.primitive.name
+    function: Callable[..., Any]
+    if name == "jit" and equation.params["name"] == "hypot":
+        if not jaxprs.is_jaxs_function(jaxprs.body_of(equation)):
+            return None
+        # JAX's own has four kinks in place of one, to guard against overflow.
+        function = functools.partial(_hypot, jaxprs.abstract(equation.outvars[0].aval).dtype)
+    elif name == "call_hi_primitive" and type(equation.params["_prim"]).__name__ in _ROOTS:
+        function = _root(equation)
+    else:
+        return None
+    types = (jaxprs.abstract(atom.aval) for atom in equation.invars)
+    return own_promotion(jax.make_jaxpr(function))(*types)
+
+
+def _hypot(dtype: Any, a: Any, b: Any) -> Any:
+    return jnp.sqrt(a.astype(dtype) ** 2 + b.astype(dtype) ** 2)
+
+
+def _root(equation: jaxprs.JaxprEqn) -> Callable[..., Any]:
+    """`lax.custom_root` as a `custom_jvp`. JAX 0.12 keeps it, and its data, in a Python object."""
+    solve = functools.partial(equation.primitive.to_lojax, **equation.params)
+    if type(equation.params["_prim"]).__name__ != "CustomRoot":
+        return solve
+    original = functools.partial(jaxprs.bind, equation.primitive, **equation.params)
+    call = jax.custom_jvp(lambda *operands: solve(*operands))
+    call.defjvp(functools.partial(jax.jvp, original))
+    return call
 
 
 def _tables(types: Sequence[Any]) -> Candidates:

@@ -16,10 +16,10 @@ from jax import Array
 from ..._runtime.compile import own_promotion
 from ..._runtime.derivatives import is_moving
 from .graph import Graph, per_graph
+from .operations import operation
 
 Function = Callable[[Sequence[Any]], Any]  # from a list of arrays to a pytree of floats
 
-_MAY_BE_ONE_WAY = {"while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call"}
 _NO_SECOND_DERIVATIVE = (
     "JAX cannot differentiate `{}` twice, in either mode. With diffrax, pass "
     "`adjoint=diffrax.ForwardMode()` to `diffeqsolve`. Give a callback a `jax.custom_jvp`, and "
@@ -29,8 +29,10 @@ _NO_SECOND_DERIVATIVE = (
 
 @per_graph
 def both_ways(graph: Graph, variables: int, argument: str) -> Function:
-    """The graph as a function of its constants and arguments, of which x is the first few."""
+    """The graph as a function of its constants and arguments, in either mode of differentiation.
 
+    x is the first few `variables` among the arguments. An error names the problem's `argument`.
+    """
     types = graph.constant_types
     start = len(types)
 
@@ -39,7 +41,7 @@ def both_ways(graph: Graph, variables: int, argument: str) -> Function:
         result = graph(inputs[:start], *inputs[start:])[0]
         return result if jnp.issubdtype(result.dtype, jnp.floating) else result.astype(float)
 
-    if graph.operations.isdisjoint(_MAY_BE_ONE_WAY):
+    if not any(operation(name).one_way for name in graph.operations):
         return function
     types += [graph.types[slot] for slot in graph.arguments]
     x = tuple(range(start, start + variables))
@@ -81,6 +83,8 @@ def _with_jacobian(function: Function, mode: Any, moving: tuple[int, ...]) -> Fu
 
 
 def _by_jacobian(function: Function, mode: Any, again: bool = True) -> Function:
+    """The function, with a derivative that multiplies by the Jacobian which `mode` forms."""
+
     @functools.cache  # with `jit`, each order is traced once
     def next_order(moving: tuple[int, ...]) -> Function:
         derived = _with_jacobian(function, mode, moving)

@@ -15,26 +15,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._runtime import jaxprs
-from ..._runtime.compile import own_promotion
 from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, literal_value, opened
-from ..._runtime.twins import LAPACK, twin
 from ..kinks.sites import sites
 from .bodies import bind_sealed, digest, seal
 from .flow import flow_of
 from .graph import Graph, Idiom, Step, intern
-from .idioms import meaning
+from .idioms import meaning, spelled_out
+from .operations import operation
 from .rules import REBUILT, trace_rule, with_rule
+from .twins import twin
 
 # Custom rules are traced to this order, which the derivative of a knee needs. JAX runs any deeper.
 _ORDERS = 4
 _WRAPPERS = {*jaxprs.CALLS, "custom_jvp_call"}
-# fmt: off
-_ALGEBRA = {
-    "abs", "add", "broadcast_in_dim", "clamp", "concatenate", "convert_element_type", "div",
-    "dot_general", "integer_pow", "max", "min", "mul", "neg", "pow", "reduce_max", "reduce_min",
-    "reduce_sum", "reshape", "slice", "sqrt", "square", "squeeze", "sub", "transpose",
-}
-# fmt: on
 
 
 def lift_function(jaxpr: Any, variables: int) -> tuple[Graph, list[Any]]:
@@ -44,7 +37,8 @@ def lift_function(jaxpr: Any, variables: int) -> tuple[Graph, list[Any]]:
     weights of both signs. Where that happens, equal numbers are one value, so the calls are one.
     """
     graph, data = lift(jaxpr)
-    found, makers = sites(graph, variables), flow_of(graph, variables).makers
+    found = sites(graph, variables)
+    makers = flow_of(graph, variables).makers
     kinds = [(makers[slot].name, graph.types[slot]) for slot in found]
     if len(set(kinds)) < len(kinds):
         merged = lift(jaxpr, merges_data=True)
@@ -54,14 +48,18 @@ def lift_function(jaxpr: Any, variables: int) -> tuple[Graph, list[Any]]:
 
 
 def lift(jaxpr: Any, orders: int = _ORDERS, merges_data: bool = False) -> tuple[Graph, list[Any]]:
+    """The graph of any jaxpr, and its data. Custom rules are traced to this many `orders`."""
     builder = _Builder(orders, merges_data)
     arguments = [builder.new_slot(variable.aval) for variable in opened(jaxpr).invars]
     return builder.finish(arguments, builder.inline(jaxpr, arguments))
 
 
 class _Builder:
+    """Collects the steps of one graph, and the values that describe its structure."""
+
     def __init__(self, orders: int, merges_data: bool) -> None:
-        self.orders, self.merges_data = orders, merges_data
+        self.orders = orders
+        self.merges_data = merges_data
         self.types: list[jax.ShapeDtypeStruct] = []
         self.slots: dict[Any, int] = {}  # of the jaxpr's variables
         self.constants: dict[int, Any] = {}
@@ -82,7 +80,9 @@ class _Builder:
         return len(self.types) - 1
 
     def inline(self, jaxpr: Any, operands: Sequence[int]) -> list[int]:
-        body, constants = opened(jaxpr), jaxprs.constants_of(jaxpr)
+        """Adds the jaxpr's equations, and returns the slots of its outputs."""
+        body = opened(jaxpr)
+        constants = jaxprs.constants_of(jaxpr)
         self.slots.update(zip(body.constvars, map(self.constant, constants), strict=True))
         self.slots.update(zip(body.invars, operands, strict=True))
         for equation in body.eqns:
@@ -108,7 +108,7 @@ class _Builder:
         return self.number(literal_value(atom))
 
     def number(self, value: np.ndarray) -> int:
-        """Whole numbers are indices and counts, which belong to the structure."""
+        """The slot of a number in the code. Floats are data, and integers are structure."""
         if value.ndim or jnp.issubdtype(value.dtype, jnp.inexact):
             return self.constant(value)
         return self.literal(value)
@@ -120,12 +120,21 @@ class _Builder:
         return self.made[key][0]
 
     def add(self, equation: JaxprEqn) -> Sequence[int]:
-        name, params = equation.primitive.name, equation.params
+        """Adds the steps for one equation, and returns the slots of its results."""
+        name = equation.primitive.name
+        params = equation.params
         operands = list(map(self.read, equation.invars))
         if name in ("pvary", "reshard"):  # see `_runtime.meshes`
             return operands
+        if name == "eval_jaxpr":
+            return self.inline(params["call_jaxpr"], operands)
+        if (spelled := spelled_out(equation)) is not None:
+            results = self.inline(spelled, operands)
+            if name == "jit" and not any(map(_is_nonzero, equation.invars)):  # see `Flow.legs`
+                self.idioms[results[0]] = Idiom("hypot", (), self.maker(results[0]).operands)
+            return results
         if name == "jit":
-            results = self.inline(_plain_body(equation), operands)
+            results = self.inline(jaxprs.body_of(equation), operands)
             if found := meaning(equation):
                 self.idioms[results[0]] = Idiom(found[0], tuple(found[1].items()), tuple(operands))
             return results
@@ -154,27 +163,35 @@ class _Builder:
         if (setting := jaxprs.random_setting(equation)) is not None:
             apply = jax.threefry_partitionable(setting)(apply)
         key = (equation.primitive, setting, key)
-        self.operations |= {name, REBUILT} if name in LAPACK else {name}
+        self.operations |= {name, REBUILT} if operation(name).lapack_rank else {name}
         return self.emit(equation, key, apply, params, operands, bodies, constants)
+
+    def maker(self, slot: int) -> Any:
+        """The step that computes the slot, or None."""
+        return next((step for step in reversed(self.steps) if slot in step.results), None)
 
     def is_largest_size(self, slot: int) -> bool:
         """Whether it is `abs(z).max()`."""
         for name in ("reduce_max", "abs"):
-            step = next((step for step in reversed(self.steps) if slot in step.results), None)
-            if step is None or step.name != name:
+            if (step := self.maker(slot)) is None or step.name != name:
                 return False
             slot = step.operands[0]
         return True
 
     def add_custom(self, equation: JaxprEqn, operands: list[int]) -> Sequence[int]:
-        name, body = equation.primitive.name, jaxprs.body_of(equation)
-        closed, forward = equation.params["num_consts"], name == "custom_jvp_call"
+        """Adds a call with a custom derivative, which `rules.py` rebuilds if it holds data."""
+        name = equation.primitive.name
+        body = jaxprs.body_of(equation)
+        closed = equation.params["num_consts"]
+        forward = name == "custom_jvp_call"
         jaxpr, pushes = trace_rule(equation) if self.orders else (None, forward)
-        (primal, primal_data), rule = lift(body, 0), None
-        # JAX would take what the call closes over for constants, or refuse it, when it has no rule
-        # of ours. A pullback's call to its own function is such a one.
+        primal, primal_data = lift(body, 0)
+        rule = None
+        # Without a traced rule, JAX would treat what the call closes over as constant, or refuse
+        # it. That happens where a pullback calls its own function.
         nested = not forward and 0 < self.orders < _ORDERS
-        own, has_twins = jaxprs.has_jaxs_rule(body), not LAPACK.isdisjoint(primal.operations)
+        own = jaxprs.has_jaxs_rule(body)
+        has_twins = any(operation(inner).lapack_rank for inner in primal.operations)
         if jaxpr is None and (nested or (forward and closed) or (own and has_twins)):
             return self.inline(body, operands)
         rule_data: list[Any] = []
@@ -207,10 +224,12 @@ class _Builder:
         bodies: Sequence[Graph],
         data: Sequence[list[Any]] = (),
     ) -> tuple[int, ...]:
+        """The result slots of a new step, or of an earlier one with this key and operands."""
         if (key := (key, tuple(operands))) in self.made and not equation.effects:
             return self.made[key]
         results = self.made[key] = tuple(self.new_slot(v.aval) for v in equation.outvars)
-        name, inside = equation.primitive.name, (tuple(bodies), tuple(data))
+        name = equation.primitive.name
+        inside = (tuple(bodies), tuple(data))
         self.steps.append(Step(name, apply, params, tuple(operands), results, *inside))
         self.structure.append(key)
         return results
@@ -255,21 +274,18 @@ def _pack(constants: dict[int, Any]) -> tuple[list[Any], tuple[tuple[int, int, i
     return [np.array(part) if type(part) is list else part for part in arrays], tuple(places)
 
 
-def _plain_body(equation: JaxprEqn) -> Any:
-    """That of a `jit`. JAX's `hypot` hides one kink behind four, to guard against overflow."""
-    body, types = jaxprs.body_of(equation), [abstract(atom.aval) for atom in equation.invars]
-    if equation.params["name"] != "hypot" or not jaxprs.is_jaxs_function(body):
-        return body
-    dtype = abstract(equation.outvars[0].aval).dtype
-    plain = jax.make_jaxpr(lambda a, b: jnp.sqrt(a.astype(dtype) ** 2 + b.astype(dtype) ** 2))
-    return own_promotion(plain)(*types)
-
-
 def _wraps_kink(body: Any, wrapper: str) -> bool:
-    """A custom rule around plain algebra, as that of `relu`, only chooses a slope on the kink."""
+    """Whether to inline a wrapper, so that a kink in it is followed.
+
+    A custom rule around plain algebra, as that of `relu`, only chooses a slope on the kink.
+    """
     graph = lift(body, 0)[0]
-    plain = wrapper != "custom_jvp_call" or graph.operations <= _ALGEBRA
+    plain = wrapper != "custom_jvp_call" or all(operation(name).plain for name in graph.operations)
     return plain and bool(sites(graph, len(graph.arguments)))
+
+
+def _is_nonzero(atom: Any) -> bool:
+    return isinstance(atom, Literal) and bool(literal_value(atom).all())
 
 
 def _is_zero(atom: Any) -> bool:

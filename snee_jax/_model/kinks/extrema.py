@@ -4,38 +4,42 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..graph.graph import Step
+from ..graph.operations import Role
 from .choices import Chooser
 from .pieces import Walker
 from .reading import Reading, Rule, to_last
 
-EXTREMA = {"clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
-
 
 def extremum(reading: Reading, step: Step) -> Rule | None:
+    """Recognises a maximum or a minimum. The largest |z| is the largest of z and −z."""
     if not is_extremum(reading, step):
         return None
     if step.name == "reduce_max" and (signed := _under_abs(reading, step.operands[0])) is not None:
-        z, axes = reading.read(signed), step.params["axes"]
+        z = reading.read(signed)
+        axes = step.params["axes"]
         return lambda walker, v: walker.peak(_both_signs(to_last(z(v), axes)))
     operands = list(map(reading.read, step.operands))
     return lambda walker, v: evaluate(step, walker, *(operand(v) for operand in operands))
 
 
 def is_extremum(reading: Reading, step: Step) -> bool:
-    """Of real numbers, and of at least one."""
+    """Whether the step is a maximum or a minimum of at least one real number."""
     kinds = [reading.types[slot] for slot in step.operands]
-    return step.name in EXTREMA and all(kind.size and kind.dtype.kind != "c" for kind in kinds)
+    return step.row.role is Role.EXTREMUM and all(k.size and k.dtype.kind != "c" for k in kinds)
 
 
 def evaluate(step: Step, walker: Walker | Chooser, a: Array, *others: Array) -> Array:
-    params, sign = step.params, 1 if step.name.endswith("max") else -1
+    """The extremum, in terms of the walker's maxima."""
+    params = step.params
+    sign = step.row.sense
     if step.name == "clamp":
         return walker.minimum(walker.maximum(others[0], a), others[1])
     if others:
         return (walker.maximum if sign > 0 else walker.minimum)(a, others[0])
     if "axes" in params:
         return sign * walker.peak(sign * to_last(a, params["axes"]))
-    axis, order = params["axis"], slice(None, None, -1 if params["reverse"] else 1)
+    axis = params["axis"]
+    order = slice(None, None, -1 if params["reverse"] else 1)
     peaks = walker.running_peak(sign * jnp.moveaxis(a, axis, -1)[..., order])
     return sign * jnp.moveaxis(peaks[..., order], -1, axis)
 

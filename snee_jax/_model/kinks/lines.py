@@ -6,20 +6,20 @@ from jax import Array
 from ..._numerics.precision import precision
 from ..._runtime.trees import frozen
 from ..graph.graph import Step
+from ..graph.operations import Form, Role
 from .pieces import Walker
 from .reading import Reader, Reading, Rule, Values
 
-_ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_ENTRYWISE = {"add", "convert_element_type", "div", "mul", "neg", "not", "select_n", "sub"}
 _DOT = (((0,), (0,)), ((), ()))
 
 
 class _Test:
-    """A comparison, as z > 0 for a z that is a line of some `base`."""
+    """A comparison, written as z > 0. Each of its sides is affine in one of the `bases`."""
 
     def __init__(self, reading: Reading, step: Step) -> None:
         bases, self.slopes = zip(*(_line(reading, slot) for slot in step.operands), strict=True)
-        self.bases, self.sign = set(bases) - {None}, _ORDERINGS[step.name]
+        self.bases = set(bases) - {None}
+        self.sign = step.row.sense
         self.sides = list(map(reading.read, step.operands))
         self.chosen = reading.read(step.results[0])
 
@@ -27,7 +27,7 @@ class _Test:
         return self.sign * (self.sides[0](values) - self.sides[1](values))
 
     def ratio(self, values: Values, slope: Array) -> Array:
-        """Of this slope to that of z."""
+        """This slope, divided by the slope of z."""
         return frozen(self.sign * slope / (self.slopes[0](values) - self.slopes[1](values)))
 
     def meets(self, values: Values, then: Array, otherwise: Array, bend: Array | int) -> Array:
@@ -40,9 +40,9 @@ class _Test:
     def choose(
         self, walker: Walker, values: Values, then: Array, otherwise: Array, bend: Array | int
     ) -> Array:
-        """If the lines do not meet, it stays a plain choice."""
-        meet, z = self.meets(values, then, otherwise, bend), self.z(values)
-        z = jnp.broadcast_to(z, meet.shape)
+        """`where(z > 0, then, otherwise)`: a kink where the lines meet, and else a plain choice."""
+        meet = self.meets(values, then, otherwise, bend)
+        z = jnp.broadcast_to(self.z(values), meet.shape)
         kinked = walker.switch(z, then, otherwise, jnp.where(meet, bend, 0))
         return jnp.where(meet, kinked, jnp.where(self.chosen(values), then, otherwise))
 
@@ -52,7 +52,8 @@ def two_lines(reading: Reading, step: Step) -> Rule | None:
     comparison = reading.flow.makers.get(step.operands[0]) if step.name == "select_n" else None
     if comparison is None or not _is_test(reading, comparison) or len(step.operands) != 3:
         return None
-    test, cases = _Test(reading, comparison), step.operands[1:]
+    test = _Test(reading, comparison)
+    cases = step.operands[1:]
     otherwise, then = map(reading.read, cases)
     if set(cases) == set(comparison.operands):
         bend = test.sign * (1 if cases[1] == comparison.operands[0] else -1)
@@ -67,7 +68,8 @@ def two_lines(reading: Reading, step: Step) -> Rule | None:
 
 def switched_factor(reading: Reading, step: Step) -> Rule | None:
     """`where(z > 0, a, b) * z`, `(a - (z < 0)) * z`, `z / where(z > 0, a, b)` and the like."""
-    flow, is_dot = reading.flow, step.params.get("dimension_numbers") == _DOT
+    flow = reading.flow
+    is_dot = step.params.get("dimension_numbers") == _DOT
     is_dot &= step.name == "dot_general" and not reading.types[step.results[0]].ndim
     if not (is_dot or step.name in ("mul", "div")) or reading.is_complex(step.results[0]):
         return None
@@ -78,16 +80,19 @@ def switched_factor(reading: Reading, step: Step) -> Rule | None:
     size = flow.makers.get(amount)
     is_size = size is not None and size.name == "abs" and not reading.is_complex(size.operands[0])
     signed = size.operands[0] if size is not None and is_size else amount
-    test, (base, slope) = _Test(reading, comparison), _line(reading, signed)
+    test = _Test(reading, comparison)
+    base, slope = _line(reading, signed)
     if test.bases != {base}:
         return None
     prices = [_given(reading, factor, comparison, side) for side in (True, False)]
-    line, quantity = reading.read(signed), reading.read(amount)
+    line = reading.read(signed)
+    quantity = reading.read(amount)
 
     def rule(walker: Walker, values: Values) -> Array:
         a, b = (price(values) ** (-1 if step.name == "div" else 1) for price in prices)
-        w, ratio = line(values), test.ratio(values, slope(values))
-        if is_size:  # which has its own kink, and times the sign of z is a line
+        w = line(values)
+        ratio = test.ratio(values, slope(values))
+        if is_size:  # |w| has its own kink, and |w| · sign(z) is affine
             mean = (a + b) / 2 * quantity(values) + (a - b) / 2 * jnp.sign(ratio) * w
             plain = jnp.where(test.chosen(values), a, b) * quantity(values)
             meet = test.meets(values, w, 0 * w, ratio) & jnp.isfinite(mean)
@@ -100,32 +105,39 @@ def switched_factor(reading: Reading, step: Step) -> Rule | None:
 
 
 def _is_test(reading: Reading, step: Step) -> bool:
-    return step.name in _ORDERINGS and not reading.flow.moving.isdisjoint(step.operands)
+    return step.row.role is Role.ORDERING and not reading.flow.moving.isdisjoint(step.operands)
+
+
+def _is_arithmetic(step: Step) -> bool:
+    is_entrywise = step.row.form is Form.ENTRYWISE
+    return step.name == "not" or (is_entrywise and step.row.role in (Role.SUM, Role.PRODUCT))
 
 
 def _test_in(reading: Reading, slot: int) -> Step | None:
     """A comparison of the variables that the slot is an entrywise function of."""
     if (step := reading.flow.makers.get(slot)) is None or _is_test(reading, step):
         return step
-    if step.name not in _ENTRYWISE or slot not in reading.flow.dependent:
+    if not _is_arithmetic(step) or slot not in reading.flow.dependent:
         return None
     return next(filter(None, (_test_in(reading, operand) for operand in step.operands)), None)
 
 
 def _given(reading: Reading, slot: int, comparison: Step, side: bool) -> Reader:
-    """The slot's value, were the comparison to come out so."""
-    step, flow = reading.flow.makers.get(slot), reading.flow
+    """The slot's value if the comparison had the result `side`."""
+    flow = reading.flow
+    step = flow.makers.get(slot)
     if step is comparison:
         return lambda _: jnp.full(reading.types[slot].shape, side)
-    if step is None or step.name not in _ENTRYWISE or slot not in flow.dependent:
+    if step is None or not _is_arithmetic(step) or slot not in flow.dependent:
         return reading.read(slot)
     operands = [_given(reading, operand, comparison, side) for operand in step.operands]
     return lambda v: step.apply(*(operand(v) for operand in operands), **step.params)[0]
 
 
 def _line(reading: Reading, slot: int) -> tuple[int | None, Reader]:
-    """The earliest value that the slot is an entrywise line of, and that line's slope."""
-    flow, types = reading.flow, reading.types
+    """The earliest value t such that the slot is a · t + b, entry by entry, and the slope a."""
+    flow = reading.flow
+    types = reading.types
     if slot not in flow.moving:
         return None, lambda _: jnp.zeros((), types[slot].dtype)
     step = flow.makers.get(slot)
@@ -134,10 +146,11 @@ def _line(reading: Reading, slot: int) -> tuple[int | None, Reader]:
         return slot, lambda _: jnp.ones((), types[slot].dtype)
     if step.name in ("mul", "div"):
         base, slope = _line(reading, source)
-        factor, power = reading.read(sum(step.operands) - source), 1 if step.name == "mul" else -1
+        factor = reading.read(sum(step.operands) - source)
+        power = 1 if step.name == "mul" else -1
         return base, lambda v: slope(v) * factor(v) ** power
-    if step.name in ("add", "sub", "neg", "convert_element_type"):
+    if _is_arithmetic(step) and step.name != "select_n":
         base, slope = _line(reading, source)
-        turned = step.name == "neg" or (step.name == "sub" and source != step.operands[0])
+        turned = step.row.signs and step.row.signs[step.operands.index(source)] < 0
         return base, lambda v: -slope(v) if turned else slope(v)
     return slot, lambda _: jnp.ones((), types[slot].dtype)

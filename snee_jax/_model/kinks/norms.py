@@ -1,6 +1,5 @@
 """Absolute values, roots of sums of powers, and the powers of those."""
 
-import math
 from typing import cast
 
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ from ..graph.graph import Step
 from .pieces import Walker
 from .reading import Reader, Reading, Rule, Values, to_last
 
-_RESHAPES = {"broadcast_in_dim", "convert_element_type", "reshape", "squeeze"}
 _SAME_POWER = 1e-6  # relative: the root 1 / p has been rounded
 
 
 def absolute(reading: Reading, step: Step) -> Rule | None:
-    flow, first = reading.flow, step.operands[0]
+    """Recognises |z|, unless z is never negative or a power of at least 2 smooths the kink."""
+    flow = reading.flow
+    first = step.operands[0]
     if step.name != "abs" or first in flow.nonnegative or flow.is_only_squared(step, True):
         return None
     z = reading.read(first)
@@ -27,7 +27,7 @@ def absolute(reading: Reading, step: Step) -> Rule | None:
 
 
 def squared_norm(reading: Reading, step: Step) -> Rule | None:
-    """It is smooth, but at zero the chain rule would divide by zero."""
+    """Restates ‖z‖² without its root, whose derivative at zero would be NaN."""
     flow = reading.flow
     if flow.exponent(step) != 2 or (root := flow.makers.get(step.operands[0])) is None:
         return None
@@ -42,12 +42,15 @@ def squared_norm(reading: Reading, step: Step) -> Rule | None:
 
 def norm(reading: Reading, step: Step) -> Rule | None:
     """The p-th root of a weighted sum of p-th powers."""
-    flow, slot, root = reading.flow, step.operands[0], reading.flow.exponent(step)
+    flow = reading.flow
+    slot = step.operands[0]
+    root = flow.exponent(step)
     if root is None or not 0 < root < 1 or (root == 0.5 and flow.is_only_squared(step)):
         return None
     outer = flow.makers.get(slot)
     if outer and outer.name == "sqrt":  # as in the root of a root of fourth powers
-        slot, root = outer.operands[0], root / 2
+        slot = outer.operands[0]
+        root /= 2
     p = 2 if root == 0.5 else 1 / root
     if (terms := _terms(reading, slot, p)) is None:
         return None
@@ -62,17 +65,19 @@ def norm(reading: Reading, step: Step) -> Rule | None:
     if slot in flow.nonnegative:
         return lambda walker, v: length(walker, terms(v), radicand(v))
 
-    def unless_the_data_forbid(walker: Walker, values: Values) -> Array:
-        """A factor or an odd power may be negative, or a `where` may choose more than zero."""
-        z, total = terms(values), radicand(values)
-        tolerance, powers = precision(z.dtype), z**2 if p == 2 else jnp.abs(frozen(z)) ** p
+    def norm_or_plain_root(walker: Walker, values: Values) -> Array:
+        """The norm where the radicand is Σ |z|ᵖ. A negative weight, for one, makes it differ."""
+        z = terms(values)
+        total = radicand(values)
+        tolerance = precision(z.dtype)
+        powers = z**2 if p == 2 else jnp.abs(frozen(z)) ** p
         allowed = p * tolerance.flat * total + z.shape[-1] * tolerance.tiny
         same = (jnp.abs(total - powers.sum(-1)) <= allowed) & (total < jnp.inf)
         other = jnp.where(same, 1, total)
         other = jnp.cbrt(other) if step.name == "cbrt" and p < 4 else other**root
         return jnp.where(same, length(walker, z, jnp.where(same, total, 1)), other)
 
-    return unless_the_data_forbid
+    return norm_or_plain_root
 
 
 def cusp(reading: Reading, step: Step) -> Rule | None:
@@ -80,16 +85,15 @@ def cusp(reading: Reading, step: Step) -> Rule | None:
 
     There it gets the slope of a short chord, so that the kink has a weight and can hold z at 0.
     """
-    flow, power = reading.flow, reading.flow.exponent(step)
+    flow = reading.flow
+    power = flow.exponent(step)
     if power is None or not 0 < power < 2 or power == 1:
         return None
     base = flow.makers.get(step.operands[0])
     if base is None or not (absolute(Reading(flow), base) or norm(Reading(flow), base)):
         return None
-    size, tolerance = (
-        reading.read(step.operands[0]),
-        precision(reading.types[base.results[0]].dtype),
-    )
+    size = reading.read(step.operands[0])
+    tolerance = precision(reading.types[base.results[0]].dtype)
     # Under a steep chord the other variables' terms would be lost in round-off.
     chord = (tolerance.root if power < 1 else tolerance.eps) ** (power - 1)
 
@@ -102,10 +106,13 @@ def cusp(reading: Reading, step: Step) -> Rule | None:
 
 def _terms(reading: Reading, slot: int, p: float) -> Reader | None:
     """For a weighted sum of p-th powers: what is raised to them, along a new last axis."""
-    flow, shape = reading.flow, reading.types[slot].shape
-    if (step := flow.makers.get(slot)) is None or slot not in flow.moving or 0 in shape:
+    flow = reading.flow
+    shape = reading.types[slot].shape
+    is_term = slot in flow.moving or slot in flow.legs
+    if (step := flow.makers.get(slot)) is None or not is_term or 0 in shape:
         return None
-    name, operands = step.name, sorted(step.operands, key=lambda s: s not in flow.moving)
+    name = step.name
+    operands = sorted(step.operands, key=lambda s: s not in flow.moving)
     if reading.types[operands[0]].dtype.kind != "f":
         return None
     power = 2 if flow.is_inner_square(step) else flow.exponent(step)
@@ -114,7 +121,8 @@ def _terms(reading: Reading, slot: int, p: float) -> Reader | None:
             return None
         if power % 2 and operands[0] not in flow.nonnegative:
             reading.doubts.append("a root of odd powers")  # which is no norm if they are negative
-        z, dimensions = _components(reading, operands[0], p), step.params.get("dimension_numbers")
+        z = _components(reading, operands[0], p)
+        dimensions = step.params.get("dimension_numbers")
         return lambda v: to_last(z(v), (*(dimensions[0][0] if dimensions else ()), -1))
     if name == "dot_general" and flow.only_moving(step) is not None:
         return _weighted_terms(reading, step, p)
@@ -123,7 +131,7 @@ def _terms(reading: Reading, slot: int, p: float) -> Reader | None:
         if left is None or right is None:
             return None
         return lambda v: jnp.concatenate([_spread(left(v), shape), _spread(right(v), shape)], -1)
-    known = name in {"div", "mul", "reduce_sum", "select_n", *_RESHAPES}
+    known = name in {"div", "mul", "reduce_sum", "select_n"} or flow.keeps_order(step)
     if (
         not known
         or flow.only_moving(step) is None
@@ -131,20 +139,20 @@ def _terms(reading: Reading, slot: int, p: float) -> Reader | None:
     ):
         return None
     if name == "select_n":
-        case, which = reading.read(step.operands[0]), step.operands.index(operands[0]) - 1
+        case = reading.read(step.operands[0])
+        which = step.operands.index(operands[0]) - 1
         return lambda v: jnp.where((case(v) == which)[..., None], inner(v), 0)
     if name in ("mul", "div"):
-        factor, power = reading.read(operands[1]), 1 / p if name == "mul" else -1 / p
+        factor = reading.read(operands[1])
+        power = 1 / p if name == "mul" else -1 / p
         return lambda v: _spread(inner(v) * _power(factor(v), power)[..., None], shape)
     if name == "reduce_sum":
         return lambda v: to_last(inner(v), (*step.params["axes"], -1))
-    in_order = step.params.get("dimensions") is None or name != "reshape"
-    same_size = reading.types[operands[0]].size == math.prod(shape)
-    return (lambda v: inner(v).reshape(*shape, -1)) if in_order and same_size else None
+    return lambda v: inner(v).reshape(*shape, -1)
 
 
 def _weighted_terms(reading: Reading, step: Step, p: float) -> Reader | None:
-    """Of `weights @ z**p`."""
+    """`_terms` for `weights @ z**p`."""
     moving = cast(int, reading.flow.only_moving(step))
     if reading.types[moving].ndim != 1 or reading.types[step.results[0]].ndim:
         return None

@@ -55,28 +55,19 @@ class Sparsity:
             gather(products, self.hessian_sources), self.hessian_rows, self.hessian_columns, shape
         )
 
-    def with_dense_rows(self, position: int, count: int) -> "Sparsity":
-        n, new = self.column_colours.size, jnp.arange(count, dtype=jnp.int32)
+    def grown(self, position: int, count: int) -> "Sparsity":
+        """With a last variable, and `count` dense rows at this position."""
+        n, new = self.column_colours.size + 1, jnp.arange(count, dtype=jnp.int32)
         rows = jnp.where(self.rows < position, self.rows, self.rows + count)
-        before, after = jnp.split(self.row_colours, [position])
         return dataclasses.replace(
             self,
-            rows=jnp.concatenate([rows, jnp.repeat(position + new, n)]),
-            columns=jnp.concatenate(
-                [self.columns, jnp.tile(jnp.arange(n, dtype=jnp.int32), count)]
-            ),
-            row_colours=jnp.concatenate([before, self.counts[0] + new, after]),
-            counts=(self.counts[0] + count, *self.counts[1:]),
-        )
-
-    def with_column(self) -> "Sparsity":
-        """For a last variable that has no entries yet."""
-        n = self.column_colours.size
-        return dataclasses.replace(
-            self,
+            rows=jnp.append(rows, jnp.repeat(position + new, n)),
+            columns=jnp.append(self.columns, jnp.tile(jnp.arange(n, dtype=jnp.int32), count)),
+            row_colours=jnp.insert(self.row_colours, position, self.counts[0] + new),
             column_colours=jnp.pad(self.column_colours, (0, 1)),
             hessian_colours=jnp.pad(self.hessian_colours, (0, 1)),
-            hessian_sources=self.hessian_sources + self.hessian_sources // n,
+            hessian_sources=self.hessian_sources + self.hessian_sources // (n - 1),
+            counts=(self.counts[0] + count, *self.counts[1:]),
         )
 
 

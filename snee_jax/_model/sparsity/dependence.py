@@ -17,27 +17,27 @@ from scipy import sparse
 
 from ..._runtime import jaxprs
 from ..._runtime.compile import own_promotion
-from ..._runtime.jaxprs import JaxprEqn, Literal, abstract, bind, opened, scan_counts
+from ..._runtime.jaxprs import JaxprEqn, abstract, bind, scan_counts
 from ..._runtime.trees import is_key, is_traced
-from ..graph.operations import CURVED, LINEAR, MOVES
+from ..graph.operations import Form, Operation, Role, operation
+from ..graph.walk import walk_jaxpr
 from ..paths import MAX_ENTRIES
 
 _MAX_WORK = 100 * MAX_ENTRIES  # of one product of patterns
 _MAX_TAPS = 256  # of a convolution
 
-_PIECEWISE_LINEAR = LINEAR | {"abs", "clamp", "max", "min", "select_n"}  # of real numbers
-_ELEMENTWISE = _PIECEWISE_LINEAR | CURVED | {"rem", "sign"}
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"}
+_LINEAR = (Role.SUM, Role.LINEAR)
+_PIECEWISE_LINEAR = (*_LINEAR, Role.ABS, Role.EXTREMUM)  # on real numbers
 _SCATTERS: dict[str, Any] = {"scatter": jax.lax.scatter, "scatter-add": jax.lax.scatter_add}
-_RUNNING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
-_CONSTANT = {"ceil", "floor", "round", "stop_gradient"}
 
 
 class TooDense(Exception):
-    """Its argument names the operation."""
+    """The pattern would have too many entries. The argument names the operation that fills it."""
 
 
 class Value(NamedTuple):
+    """What is known of one array."""
+
     shape: tuple[int, ...]
     variables: Any = None  # a row for each entry; None if it depends on none
     known: Any = None  # its exact value
@@ -52,7 +52,7 @@ class Value(NamedTuple):
         return np.arange(self.size).reshape(self.shape)
 
     def part(self, start: int, stop: int) -> "Value":
-        """Of a vector."""
+        """A slice of a vector."""
         return Value((stop - start,), _rows(self.variables, np.arange(start, stop)))
 
     @property
@@ -69,36 +69,30 @@ def exactly(array: Any) -> Value:
 
 
 class Dependence:
+    """Carries `Value`s through jaxprs of n variables, and collects the Hessian's pattern."""
+
     def __init__(self, n: int) -> None:
-        self.n, self.hessian = n, sparse.eye_array(n, dtype=bool, format="csr")
+        self.n = n
+        self.hessian = sparse.eye_array(n, dtype=bool, format="csr")
         self.in_rule = False  # where only first derivatives are needed
         self.rules: dict[Hashable, Any] = {}
 
     def run(self, jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
-        body = opened(jaxpr)
-        values = dict(zip(body.constvars, map(exactly, jaxprs.constants_of(jaxpr)), strict=True))
-        values.update(zip(body.invars, inputs, strict=True))
-
-        def read(atom: Any) -> Value:
-            return (
-                exactly(jaxprs.literal_value(atom)) if isinstance(atom, Literal) else values[atom]
-            )
-
-        for equation in body.eqns:
+        def rule(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
             try:
-                results = self._apply(equation, list(map(read, equation.invars)))
+                return self._apply(equation, operands)
             except TooDense as error:
                 raise TooDense(*error.args or [equation.primitive.name]) from None
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, body.outvars))
+
+        return walk_jaxpr(jaxpr, inputs, rule, exactly)
 
     def _apply(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
+        row = operation(name)
         avals = [abstract(variable.aval) for variable in equation.outvars]
-        shapes, moving = (
-            [aval.shape for aval in avals],
-            any(o.variables is not None for o in operands),
-        )
+        shapes = [aval.shape for aval in avals]
+        moving = any(operand.variables is not None for operand in operands)
         if name in jaxprs.CALLS or (name in jaxprs.CUSTOM_CALLS and not moving):
             return self.run(jaxprs.body_of(equation), operands)
         if name == "custom_jvp_call" and (results := self._by_rule(equation, operands)):
@@ -110,25 +104,21 @@ class Dependence:
         # The size and the sign of a complex number are curved.
         dtypes = (abstract(atom.aval).dtype for atom in equation.invars)
         real = not any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in dtypes)
-        steps = name in _CONSTANT or (name == "sign" and real)
-        if steps or not any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals):
+        is_flat = name == "stop_gradient" or (row.role is Role.STAIRCASE and real)
+        if is_flat or not any(jnp.issubdtype(aval.dtype, jnp.inexact) for aval in avals):
             return list(map(Value, shapes))
 
-        moved = (
-            range(1, len(operands))
-            if name == "select_n"
-            else MOVES.get(name) or range(len(operands))
-        )
+        moved = range(len(operands))[row.carries]
         indexed = all(o.known is not None for i, o in enumerate(operands) if i not in moved)
-        if indexed and (name in MOVES or name == "select_n"):
+        if indexed and (row.form is Form.MOVE or name == "select_n"):
             return self._move(equation, operands, moved)
-        if name in _ELEMENTWISE:
-            straight = (name in _PIECEWISE_LINEAR and real) or params.get("y") == 1
+        if row.form is Form.ENTRYWISE:
+            straight = (row.role in _PIECEWISE_LINEAR and real) or params.get("y") == 1
             return [self._elementwise(name, straight, operands, shapes[0])]
         if not moving:
             return list(map(Value, shapes))
-        if name in _REDUCTIONS | _RUNNING:
-            return [self._reduce(name, params, operands[0], shapes[0])]
+        if row.form in (Form.REDUCTION, Form.RUNNING):
+            return [self._reduce(row, params, operands[0], shapes[0])]
         if name == "scatter-add" and operands[1].known is not None:
             return [self._scatter_add(equation, *operands)]
         if name == "dot_general":
@@ -179,14 +169,15 @@ class Dependence:
                 raise TooDense
 
     def _move(self, equation: JaxprEqn, operands: list[Value], moved: Sequence[int]) -> list[Value]:
-        inputs, start = [operand.known for operand in operands], 1  # 0 stands for no entry
+        """Runs the operation on the entries' numbers, to see where each one goes."""
+        inputs = [operand.known for operand in operands]
+        start = 1  # 0 stands for no entry
         for i in moved:
-            inputs[i], start = start + operands[i].numbers.astype(float), start + operands[i].size
+            inputs[i] = start + operands[i].numbers.astype(float)
+            start += operands[i].size
         parts = [Value((1,)), *(operands[i] for i in moved)]
-        variables, mask = (
-            self.stack(parts),
-            np.concatenate([part.nonzero.ravel() for part in parts]),
-        )
+        variables = self.stack(parts)
+        mask = np.concatenate([part.nonzero.ravel() for part in parts])
         changes = {"fill_value": 0} if "fill_value" in equation.params else {}
         sources = (
             np.asarray(result).astype(int) for result in _evaluate(equation, inputs, **changes)
@@ -205,27 +196,29 @@ class Dependence:
 
     def _elementwise(self, name: str, straight: bool, operands: list[Value], shape: Any) -> Value:
         parts = [_rows(o.variables, np.broadcast_to(o.numbers, shape)) for o in operands]
-        variables, mask = _union(parts), None
+        variables = _union(parts)
+        mask = None
         masks = [np.broadcast_to(operand.nonzero, shape) for operand in operands]
         if name == "mul":
             mask = masks[0] & masks[1]
             self._meet(*parts)
         elif name == "div":
             self._meet(variables, parts[1])
-        elif name in LINEAR:
+        elif operation(name).role in _LINEAR:
             mask = np.any(masks, 0)
         elif not straight:
             self._meet(variables, variables)
         return Value(shape, variables, mask=mask)
 
-    def _reduce(self, name: str, params: Any, operand: Value, shape: Any) -> Value:
-        axes = params["axes"] if name in _REDUCTIONS else (params["axis"],)
+    def _reduce(self, row: Operation, params: Any, operand: Value, shape: Any) -> Value:
+        """A running sum or extremum is taken to depend on its whole axis."""
+        axes = params["axes"] if row.form is Form.REDUCTION else (params["axis"],)
         kept = Value(tuple(1 if axis in axes else size for axis, size in enumerate(operand.shape)))
         targets = np.broadcast_to(kept.numbers, operand.shape)
         variables = _send(operand, targets, operand.numbers, kept.size)
-        if name.endswith(("prod", "logsumexp")):
+        if row.role not in _PIECEWISE_LINEAR:
             self._meet(variables, variables)
-        return Value(shape, variables if name in _REDUCTIONS else _rows(variables, targets))
+        return Value(shape, variables if row.form is Form.REDUCTION else _rows(variables, targets))
 
     def _scatter_add(self, equation: JaxprEqn, base: Value, index: Value, updates: Value) -> Value:
         with jax.enable_x64(True):
@@ -247,7 +240,9 @@ class Dependence:
             ]
             return array.transpose(batch + summed + free).reshape(sizes)
 
-        operands, parts, slices = (left, right), [], []
+        operands = (left, right)
+        parts = []
+        slices = []
         numbers = [arranged(operand.numbers, side) for side, operand in enumerate(operands)]
         result = Value(shape).numbers.reshape(
             len(numbers[0]), numbers[0].shape[2], numbers[1].shape[2]
@@ -279,11 +274,9 @@ class Dependence:
 
     def _scan(self, params: Any, operands: list[Value], shapes: list[Any]) -> list[Value]:
         first, last = np.cumsum(scan_counts(params))
-        carry, steps, order = (
-            operands[first:last],
-            [],
-            slice(None, None, -1 if params["reverse"] else 1),
-        )
+        carry = operands[first:last]
+        steps = []
+        order = slice(None, None, -1 if params["reverse"] else 1)
 
         def row(value: Value, step: int) -> Value:
             known = None if value.known is None else value.known[step]

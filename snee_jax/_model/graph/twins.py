@@ -1,7 +1,7 @@
-"""Twins of JAX's LAPACK operations, for use in the user's functions. See `lapack` for why.
+"""Copies of JAX's LAPACK primitives that take one matrix at a time: see `_runtime/lapack.py`.
 
-Our lanes and Jacobians turn a user's one matrix into a batch. A twin has all the rules of its
-original, but on a CPU it loops over the batch, and what its rules compute uses twins in turn.
+Our batches and Jacobians turn a user's one matrix into many. The twin of a primitive has all the
+rules of the original, but on a CPU it loops over the batch, and its rules use twins in turn.
 """
 
 import functools
@@ -13,21 +13,16 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
 
-from .jaxprs import Literal, Primitive, bind, body_of, constants_of, opened
-from .trees import flatten_tree
-
-# fmt: off
-LAPACK = {
-    "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
-    "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve",
-}
-# fmt: on
+from ..._runtime.jaxprs import JaxprEqn, Primitive, bind, body_of
+from ..._runtime.trees import flatten_tree
+from .operations import operation
+from .walk import walk_jaxpr
 
 
 @functools.cache
 def twin(original: Primitive) -> Primitive:
-    """Any other operation is its own twin."""
-    if original.name not in LAPACK or original in _TWINS:
+    """The looping copy of a LAPACK primitive. Any other primitive is returned as it is."""
+    if not operation(original.name).lapack_rank or original in _TWINS:
         return original
     _TWINS.add(new := Primitive(original.name))
     new.multiple_results = original.multiple_results
@@ -45,7 +40,7 @@ _TWINS: set[Primitive] = set()
 
 
 def _looped(original: Primitive, *operands: Any, **params: Any) -> Any:
-    batch = operands[0].shape[: -1 if original.name == "tridiagonal_solve" else -2]
+    batch = operands[0].shape[: -operation(original.name).lapack_rank]
     if math.prod(batch) <= 1:
         return original.bind(*operands, **params)
     rows = [operand.reshape(math.prod(batch), *operand.shape[len(batch) :]) for operand in operands]
@@ -89,23 +84,15 @@ def _batch(original: Primitive, operands: Sequence[Any], axes: Sequence[Any], **
 
 
 def _with_twins(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, computed with a twin for each LAPACK call in it."""
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     return flatten_tree(shapes)[1].unflatten(_run(jaxpr, jax.tree.leaves(arguments)))
 
 
 def _run(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
-    body = opened(jaxpr)
-    values = dict(zip(body.constvars, constants_of(jaxpr), strict=True))
-    values.update(zip(body.invars, operands, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in body.eqns:
-        inputs = list(map(read, equation.invars))
+    def rule(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         if equation.primitive.name == "jit":
-            results: Sequence[Any] = _run(body_of(equation), inputs)
-        else:
-            results = bind(twin(equation.primitive), *inputs, **equation.params)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, body.outvars))
+            return _run(body_of(equation), inputs)
+        return bind(twin(equation.primitive), *inputs, **equation.params)
+
+    return walk_jaxpr(jaxpr, operands, rule, lambda value: value)

@@ -1,0 +1,160 @@
+"""The default search: screen, descend, check.
+
+1. Screen: solve on a grid of weights, and pick the places where the MCF is least.
+2. Descend from all of those together.
+3. Check the winner against other local minima in x, and descend again if one is lower. A convex
+   problem has none, and no such step.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._model.program import flatten
+from .._model.traced import Traced
+from .._pareto.ranges import is_at_end, observed_ranges
+from .._pareto.sweep import Chain, FreshStarts, FromRivals, Sweep
+from .._results import History, Status
+from .._runtime.arrays import NO, YES, is_eager, xp
+from .._runtime.compile import compiled, is_new
+from .._runtime.stages import OnField, Stage
+from .._runtime.trees import repeat, take
+from .._solver import BatchSolver, Multistart
+from .._solver.batch import history
+from . import grid as grids
+from .candidates import Candidates, chosen, validated
+from .check import MAX_CHECKS, BeginCheck, EndCheck, is_disproved
+from .descend import Descend, new_descent
+from .grid import Grid, to_position, to_weights
+from .options import Options
+from .screen import Pick
+from .state import Phase, Search, State
+
+_TINY = 20  # variables: up to here a turn of the search is quicker than a call from Python
+
+
+def by_descents(
+    problem: Traced, starts: Array | None, floor: Array, options: Options, within: Array | None
+) -> tuple[Candidates, Array]:
+    """The candidates, and the objectives' ranges as far as they were seen.
+
+    `within` holds rows of weights that meet any limits.
+    """
+    if is_eager() and within is None and not options.every_knee:
+        arguments = (problem.completed(), starts, floor, options)
+        if _prefers_one_program(problem, is_new(_in_one_program, *arguments)):
+            return _in_one_program(*arguments)
+    return run(plan(problem, starts, floor, options, within))
+
+
+def _prefers_one_program(problem: Traced, must_compile: bool) -> bool:
+    """A tiny, convex search runs several times faster as one program. That holds a copy of the
+    solver, so it is compiled only if it is the first to need one."""
+    would_pay_twice = must_compile and history(*problem.graphs)["has_solver"]
+    return problem.kind.is_convex and problem.n <= _TINY and not would_pay_twice
+
+
+@compiled("options")
+def _in_one_program(
+    problem: Traced, starts: Array | None, floor: Array, options: Options
+) -> tuple[Candidates, Array]:
+    return run(plan(problem, starts, floor, options, None))
+
+
+def plan(
+    problem: Traced,
+    starts: Array | None,
+    floor: Array,
+    options: Options,
+    within: Array | None,
+    seeded: Grid | None = None,
+) -> Search:
+    """The rows of `seeded` are meant to lie on bulges that other points beat."""
+    program = validated(flatten(problem), starts, floor)
+    solver = BatchSolver.of(program, options.stock, many=True)
+    has_walls = within is not None or grids.has_walls(program)
+    every_knee = options.every_knee or seeded is not None
+    width = options.width or grids.default_width(program, has_walls, every_knee)
+    if starts is not None and seeded is None:
+        width = len(starts)
+    may_be_local = not program.convex and options.restarts != 0 and seeded is None
+    # Where solves are costly and minima many, the search follows one branch from the centre.
+    one_branch = may_be_local and program.matrix_free and not options.restarts
+
+    if starts is None:
+        grid = grids.default_grid(program, has_walls, width, one_branch)
+    else:
+        grid = grids.given_grid(program, starts, floor)
+    if within is not None:
+        grid = grids.joined(grid, grids.unrelated(to_position(within, floor)), solver.start)
+    if seeded is not None:
+        grid = grids.joined(grid, seeded, solver.start)
+    return Search(solver, grid, floor, width, options, may_be_local and not one_branch)
+
+
+def run(search: Search) -> tuple[Candidates, Array]:
+    solver, grid = search.solver, search.grid
+    weights = to_weights(grid.positions, search.floor)
+    state = State(
+        phase=xp.asarray(Phase.PICK, np.int32),
+        rounds=xp.zeros((), np.int32),
+        descent=new_descent(search, *repeat((weights[0], solver.start, NO), search.width)),
+        sweep=Sweep.of(solver, weights, others=MAX_CHECKS * search.is_checked),
+    )
+    screen: list[Stage[Sweep]] = [Chain(solver, rough=YES, seeds=grid.seeds)]
+    check: list[Stage[Any]] = []
+    if search.is_checked:
+        multistart = Multistart(solver, search.options.restarts)
+        if multistart.count:
+            screen.append(FreshStarts(solver, multistart.count, rough=YES, skip=multistart.count))
+        screen.append(FromRivals(solver, rough=YES))
+        check = [BeginCheck(search, multistart), OnField("check", multistart), EndCheck(search)]
+        state = state._replace(check=multistart.idle(solver.nothing.without_tangent()))
+    stages = [*(OnField("sweep", stage) for stage in screen), Pick(search), Descend(search), *check]
+    return _outcome(search, solver.run(stages, state))
+
+
+def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
+    found, known = candidates(search, state), state.sweep.known
+    ranges = observed_ranges(known.f, known.success)
+    if search.is_checked:
+        f, check = known.f, state.check
+        ends = f[xp.where(known.success[:, None], xp.hstack([f, -f]), np.inf).argmin(0)]
+        no_mcf = (state.descent.lanes.best.value == np.inf) & ~search.program.proved
+        disagree = check.best.disagree | state.sweep.disagree.any()
+        status = xp.where(is_disproved(search, state), Status.SEARCH_LIMIT, found.status)
+        found = found._replace(
+            status=status.astype(np.int32),
+            at_end=is_at_end(found.minimum.f, ends, ranges) & (disagree | no_mcf),
+            disagree=repeat(disagree, search.width),
+            doubt=repeat(check.best.doubt(check.request.weights), search.width),
+            rivals=take(known.point, state.descent.beyond),
+        )
+    is_final = search.grid.seeds is None  # those on bulges are yet to be compared
+    return chosen(search.program, found, search.options) if is_final else found, ranges
+
+
+def candidates(search: Search, state: State) -> Candidates:
+    """Where the descents have ended."""
+    q, descent = search.program.q, state.descent
+    lanes, no = descent.lanes, xp.zeros(search.width, bool)
+    iterations = xp.minimum(descent.iterations, len(descent.trail))
+    rows = xp.minimum(np.arange(len(descent.trail)), iterations - 1)
+    trail = descent.trail[rows].swapaxes(0, 1)
+    status = xp.where(lanes.running, Status.SEARCH_LIMIT, lanes.best.minimum.status)
+    return Candidates(
+        weights=to_weights(lanes.best.position, search.floor),
+        value=xp.where(descent.merged, np.inf, lanes.best.value),
+        minimum=lanes.best.minimum,
+        status=status.astype(np.int32),
+        history=History(
+            to_weights(trail[..., :q], search.floor), xp.exp(trail[..., q]), trail[..., -q:]
+        ),
+        iterations=repeat(iterations, search.width),
+        at_end=no,
+        disagree=no,
+        doubt=no.astype(np.int32),
+        lanes=lanes,
+        rivals=None if search.program.convex else lanes.best.minimum.point,
+    )
