@@ -151,6 +151,8 @@ class Knee(_Outcome, _Points):
         scale: what divided the objectives.
         binding: for each objective, whether a limit on it holds the knee back.
         prices: how much the MCF would fall per unit by which that limit is loosened.
+        is_tied: the search met another local knee, over 5% of some range away, whose MCF is
+            within 1% of this one's.
     """
 
     x: PyTree
@@ -174,6 +176,7 @@ class Knee(_Outcome, _Points):
     _point: tuple[Any, ...] | None = None  # the solver's, for a search that starts here
     _unconfirmed: Array = _NO  # the code of a `Doubt`
     _legend: Legend = static_field(default=Legend())
+    is_tied: Array = _NO
 
     @property
     def history(self) -> History:

@@ -152,4 +152,5 @@ def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Kn
         binding=jnp.zeros(program.q, bool),
         prices=jnp.zeros_like(frozen(f)),
         _point=tuple(problem.point),
+        is_tied=jnp.array(False),
     )
