@@ -50,7 +50,7 @@ def ipopt(problem):
     @jax.jit
     def derivatives(program, x, y, factor):
         model = linearize(program, jnp.array([factor, 0.0]), x, y)
-        return model.gradients[0], model.normals.entries.ravel(), model.hessian.entries.ravel()
+        return model.gradients[0], model.jacobian.entries.ravel(), model.hessian.entries.ravel()
 
     n, m, pattern = program.n, program.m, program.sparsity
     places = [np.divmod(np.arange(count * n * (pattern is None)), n) for count in (m, n)]
@@ -61,7 +61,7 @@ def ipopt(problem):
         )
     lower = places[1][0] >= places[1][1]
     rows = jax.jit(lambda program, x: program(x))
-    gradient, normals, hessian = (
+    gradient, jacobian, hessian = (
         jax.jit(lambda *inputs, part=part: derivatives(*inputs)[part]) for part in range(3)
     )
     y = np.zeros(m)
@@ -85,7 +85,7 @@ def ipopt(problem):
         lambda x: float(rows(program, x)[0]),
         filling(lambda x: gradient(program, x, y, 1.0)),
         filling(lambda x: np.asarray(rows(program, x))[2:]),
-        filling(lambda x: normals(program, x, y, 1.0)),
+        filling(lambda x: jacobian(program, x, y, 1.0)),
         filling(lambda x, y, factor: np.asarray(hessian(program, x, y, factor))[lower]),
         ipopt_options={"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0},
     )

@@ -44,16 +44,16 @@ def _same_function(piece: Program, x: Array, beside: Array, direction: Array) ->
     """On a kink there is no derivative, so a point beside x is compared too."""
     q, tolerance = piece.q, precision(x.dtype)
     natural = jax.tree.map(jnp.zeros_like, piece.piece)
-    if piece.levels:  # one that has no weight may be anywhere, and the piece with it
+    if piece.thresholds:  # one that has no weight may be anywhere, and the piece with it
         piece = piece.replace(piece=natural)
 
     def compare(at_solution: Array) -> tuple[Array, Array, Array]:
         point = jnp.where(at_solution, x, beside)
         program = piece.replace(piece=select(at_solution, piece.piece, natural))
-        ours = _jet(lambda x: program(program.with_levels(x)), point, direction)
+        ours = _jet(lambda x: program(program.with_thresholds(x)), point, direction)
         theirs = _jet(piece.untouched, point, direction)
         equalities = slice(q + piece.inequalities, q + piece.constraints)
-        given = jnp.hstack([ours[:, : q + piece.first_peak], ours[:, equalities]])
+        given = jnp.hstack([ours[:, : q + piece.first_max_row], ours[:, equalities]])
         errors = jnp.where(given == theirs, 0, jnp.abs(given - theirs))
         smooth = _is_smooth(program, *ours[:2, q:])
         compared = jnp.stack([jnp.array(True), smooth, smooth])[:, None] & jnp.isfinite(errors)
@@ -77,12 +77,12 @@ def _jet(function: Callable[[Array], Array], x: Array, direction: Array) -> Arra
 
 def _is_smooth(program: Program, rows: Array, changes: Array) -> Array:
     """Whether the program has the user's derivatives here, given its rows and theirs."""
-    piece, kinks, peaks = cast(Piece, program.piece), program.kinks, program.peaks
+    piece, kinks, max_terms = cast(Piece, program.piece), program.kinks, program.max_terms
     smooth, close = ~piece.relaxed.any(), _ON_KINK * precision(rows.dtype).roundoff
-    if peaks.size:
-        values, change = rows[program.peak_rows], changes[program.peak_rows]
-        closing = jnp.abs(change - peaks.total(jnp.where(peaks.best(values), change, 0)))
-        smooth &= ~(peaks.most(values) - values < close * closing).any()
+    if max_terms.size:
+        values, change = rows[program.max_rows], changes[program.max_rows]
+        closing = jnp.abs(change - max_terms.total(jnp.where(max_terms.best(values), change, 0)))
+        smooth &= ~(max_terms.most(values) - values < close * closing).any()
     if kinks.size:
         z, change = rows[program.constraints :], changes[program.constraints :]
         own_side = ~piece.held | ((kinks.widths == 1) & (piece.slope * z > 0))

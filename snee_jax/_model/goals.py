@@ -45,24 +45,26 @@ def new_rows(program: Program) -> tuple[slice, slice]:
 
 
 def with_goal(program: Program, goal: Goal | None) -> Program:
-    """The maximum is a peak (see `kinks.pieces`), whose variable comes last."""
+    """The maximum is a max term (see `kinks.pieces`), whose variable comes last."""
     if goal is None:
         return program
     inner, q = program.function, program.q
     end = q + program.inequalities
-    layout = Layout(Groups((*program.peaks.blocks, (1, q))), program.kinks)
+    layout = Layout(Groups((*program.max_terms.blocks, (1, q))), program.kinks)
     had_piece = program.piece is not None
 
     def function(data: PyTree, x: Array, piece: Piece) -> Array:
         own_data, (ceilings, target, slopes) = data
         own_piece = piece._replace(relaxed=piece.relaxed[:-1]) if had_piece else None
         rows = inner(own_data, x[:-1], own_piece)
-        f, top = rows[:q], x[-1]
+        f, epigraph = rows[:q], x[-1]
         # A row that is not wanted is a constant, which never binds and never ties.
         shortfalls = jnp.where(slopes.any(), slopes * (f - target), -np.arange(q, dtype=f.dtype))
         excess = jnp.where(ceilings < jnp.inf, f - ceilings, -1)
-        peak = jnp.where(piece.relaxed[-1], top, shortfalls.max())
-        return jnp.concatenate([f, peak[None], rows[q:end], shortfalls - top, excess, rows[end:]])
+        largest_of = jnp.where(piece.relaxed[-1], epigraph, shortfalls.max())
+        return jnp.concatenate(
+            [f, largest_of[None], rows[q:end], shortfalls - epigraph, excess, rows[end:]]
+        )
 
     sparsity = program.sparsity
     if sparsity is None:
@@ -80,6 +82,6 @@ def with_goal(program: Program, goal: Goal | None) -> Program:
         units=jnp.append(program.units, 1),
         inequalities=program.inequalities + 2 * q,
         piece=layout.natural(program.dtype),
-        peaks=layout.peaks,
+        max_terms=layout.max_terms,
         sparsity=sparsity,
     )

@@ -20,7 +20,7 @@ from . import paths
 from .convexity.kind import proves_convex
 from .graph.graph import Graph
 from .graph.modes import both_ways
-from .kinks.pieces import Groups, Layout, Levels, Piece, in_order
+from .kinks.pieces import Groups, Layout, Piece, Thresholds, in_order
 from .kinks.roughness import has_relu_layer, may_have_poles
 from .kinks.untouched import untouched
 from .sparsity.colouring import Sparsity
@@ -63,7 +63,7 @@ class Program:
     limits: Array  # on the knee, as ceilings on the scaled objectives: ∞ for none, or empty
     watch: Array | None
     sparsity: Sparsity | None
-    piece: Piece | None  # None if there are no kinks or peaks
+    piece: Piece | None  # None if there are no kinks or max terms
     function: Keyed = static_field()  # from the data, x and the piece to the rows
     given: Keyed = static_field()  # from the data and x to the user's own rows, with no restating
     unravel: Keyed = static_field()
@@ -71,9 +71,13 @@ class Program:
     inequalities: int = static_field()
     equalities: int = static_field()
     kinks: Groups = static_field()
-    peaks: Groups = static_field()  # their variables are the last, and their rows are inequalities
-    first_peak: int = static_field()  # of those
-    levels: tuple[Levels, ...] = static_field()  # their variables come before the peaks'
+    max_terms: Groups = (
+        static_field()
+    )  # their variables are the last, and their rows are inequalities
+    first_max_row: int = static_field()  # of those
+    thresholds: tuple[Thresholds, ...] = (
+        static_field()
+    )  # their variables come before the max terms'
     rough: bool = static_field()  # it has jumps or kinks that are not among those
     bounded: bool = static_field()
     has_relu: bool = static_field()
@@ -118,8 +122,10 @@ class Program:
 
     @property
     def visible(self) -> int:
-        """How many of the variables are the user's. The others stand for peaks and levels."""
-        return self.n - self.peaks.count - sum(levels.sums for levels in self.levels)
+        """How many of the variables are the user's. The others stand for max terms and thresholds."""
+        return (
+            self.n - self.max_terms.count - sum(thresholds.sums for thresholds in self.thresholds)
+        )
 
     @property
     def q(self) -> int:
@@ -167,13 +173,17 @@ class Program:
         return xp.arange(self.m) >= self.constraints
 
     @property
-    def peak_rows(self) -> slice:
-        return slice(self.first_peak, self.first_peak + self.peaks.size)
+    def kink_rows(self) -> slice:
+        return slice(self.constraints, None)
+
+    @property
+    def max_rows(self) -> slice:
+        return slice(self.first_max_row, self.first_max_row + self.max_terms.size)
 
     @property
     def is_given(self) -> Array:
         """Which rows are constraints in their own right."""
-        return (~self.is_kink).at[self.peak_rows].set(False)
+        return (~self.is_kink).at[self.max_rows].set(False)
 
     def is_met(self, c: Array, margin: Array) -> Array:
         """Whether these values of the rows after the objectives meet the user's constraints."""
@@ -193,28 +203,28 @@ class Program:
         return self.relaxed().holding(held=held, slope=slope)
 
     def relaxed(self) -> "Program":
-        """With each peak's variable in its place."""
-        return self.holding(relaxed=jnp.ones(self.peaks.count, bool))
+        """With each max term's variable in its place."""
+        return self.holding(relaxed=jnp.ones(self.max_terms.count, bool))
 
     def holding(self, **changes: Array) -> "Program":
         return self.replace(piece=self.piece and self.piece._replace(**changes))
 
-    def with_tops(self, x: Array) -> Array:
-        """x, with each peak's variable at that peak."""
-        if not self.peaks.size:
+    def with_epigraphs(self, x: Array) -> Array:
+        """x, with each max term's variable at that max term."""
+        if not self.max_terms.size:
             return x
-        gaps = self.peaks.most(self(x)[self.q :][self.peak_rows])
-        return x.at[-self.peaks.count :].add(gaps[self.peaks.is_first])
+        gaps = self.max_terms.most(self(x)[self.q :][self.max_rows])
+        return x.at[-self.max_terms.count :].add(gaps[self.max_terms.is_first])
 
-    def with_levels(self, x: Array) -> Array:
-        """x, with each level at its k-th largest value, where the rows are the user's."""
-        if not self.levels:
+    def with_thresholds(self, x: Array) -> Array:
+        """x, with each threshold at its k-th largest value, where the rows are the user's."""
+        if not self.thresholds:
             return x
         z, gaps = self(x)[-self.kinks.size :], []
-        for first, sums, width, k in self.levels:
+        for first, sums, width, k in self.thresholds:
             rows = z[first:][: sums * width].reshape(sums, width)  # half of each value's excess
             gaps.append(2 * jax.lax.top_k(rows, k)[0][:, -1])
-        end = self.n - self.peaks.count
+        end = self.n - self.max_terms.count
         return x.at[end - sum(map(len, gaps)) : end].add(jnp.concatenate(gaps))
 
     def inner_bounds(self) -> tuple[Array, Array]:
@@ -260,7 +270,7 @@ def flatten(problem: Traced) -> Program:
             if piece is not None and own.rows:
                 inputs += own.share(Layout.joined(layouts[:i]), x[n:], piece)
             rows = parts[i](inputs).astype(x.dtype) if graph.size else np.zeros(0, x.dtype)
-            end = graph.size + own.peaks.size
+            end = graph.size + own.max_terms.size
             results.append((rows[: graph.size], rows[graph.size : end], rows[end:]))
         f, *others = in_order(results)
         return jnp.concatenate([f / units, *(rows for rows in others if rows.size)])
@@ -288,12 +298,12 @@ def flatten(problem: Traced) -> Program:
         given=Keyed(graphs, given),
         kind=problem.kind,
         kinks=layout.kinks,
-        peaks=layout.peaks,
-        levels=layout.levels,
-        first_peak=graphs[1].size,
+        max_terms=layout.max_terms,
+        thresholds=layout.thresholds,
+        first_max_row=graphs[1].size,
         rough=bool(problem.rough),
         unravel=Keyed(shapes(problem.x0), unravel),
-        inequalities=graphs[1].size + layout.peaks.size,
+        inequalities=graphs[1].size + layout.max_terms.size,
         equalities=graphs[2].size,
         bounded=bool(jax.tree.leaves(problem.bounds)),
         has_relu=has_relu_layer(graphs[0], problem.variables),

@@ -1,7 +1,7 @@
-"""Decides which sums of sorted entries get a hidden level: those that the problem wants small.
+"""Decides which sums of sorted entries get a hidden threshold: those that the problem wants small.
 
 It follows each sum to the results, noting whether each value rises or falls with it. Data that is
-traced is taken to be positive. If it is not, the level runs away, and the solve fails.
+traced is taken to be positive. If it is not, the threshold runs away, and the solve fails.
 """
 
 import dataclasses
@@ -51,7 +51,7 @@ def _may_follow(flow: Flow, data: Ranges, slot: int, allowed: Any) -> bool:
     """Whether each result changes with the sum in this slot only as it is `allowed` to."""
     graph = flow.graph
     params = dict(tail_sums(graph, flow.variables)[slot].params)
-    if params["k"] == 1:  # a peak, which may have any weight
+    if params["k"] == 1:  # a max term, which may have any weight
         return True
     trends = {slot: np.array(_RISES if params["sign"] * params["end"] > 0 else _FALLS)}
     after = graph.dependents([slot])

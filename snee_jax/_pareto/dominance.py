@@ -20,7 +20,7 @@ _COMPARISONS = 2**30  # past this many pairs, rows are compared with a sample of
 _AT_ONCE = 2**16  # pairs
 
 
-class Rivals(NamedTuple):
+class Competitors(NamedTuple):
     """For each row: the known point that is lowest there."""
 
     row: Array
@@ -33,9 +33,9 @@ def lowest(minima: Minimum, weights: Array) -> Array:
     return weighted_sum(weights, minima).argmin()
 
 
-def find_rivals(
+def find_competitors(
     box: Box, known: Minimum, weights: Array, own: Minimum, goals: Goal | None = None
-) -> Rivals:
+) -> Competitors:
     """`weights`, `own` and `goals` have a row each."""
     stride = sampling_stride(len(weights), len(known.status))
     f, usable = known.f[::stride], known.success[::stride]
@@ -45,9 +45,9 @@ def find_rivals(
         return sums.argmin(1).astype(np.int32), sums.min(1)
 
     index, value = _for_each_row(least, (weights, goals), len(weights), len(f))
-    rival = take(known, index * stride)
-    is_lower = weighted_sum(weights, own) - value > own.error + rival.error
-    return Rivals(index * stride, value < np.inf, is_apart(box, rival, own) & is_lower)
+    competitor = take(known, index * stride)
+    is_lower = weighted_sum(weights, own) - value > own.error + competitor.error
+    return Competitors(index * stride, value < np.inf, is_apart(box, competitor, own) & is_lower)
 
 
 def _sums(f: Array, weights: Array, goals: Goal | None) -> Array:
@@ -64,25 +64,25 @@ def sampling_stride(rows: int, others: int) -> int:
     return -(-(rows * others) // _COMPARISONS)
 
 
-def is_dominated(f: Array, rivals: Array, usable: Array, or_repeated: bool = False) -> Array:
-    """For each row of `f`: whether a usable rival is clearly better in one objective, and no worse
-    in any. If the rivals are those rows, an earlier one that is the same may count too."""
-    f, rivals, tolerance = frozen(f), frozen(rivals), precision(f.dtype)
-    most = xp.max(rivals, 0, where=usable[:, None], initial=-np.inf)
-    least = xp.min(rivals, 0, where=usable[:, None], initial=np.inf)
+def is_dominated(f: Array, competitors: Array, usable: Array, or_repeated: bool = False) -> Array:
+    """For each row of `f`: whether a usable competitor is clearly better in one objective, and no worse
+    in any. If the competitors are those rows, an earlier one that is the same may count too."""
+    f, competitors, tolerance = frozen(f), frozen(competitors), precision(f.dtype)
+    most = xp.max(competitors, 0, where=usable[:, None], initial=-np.inf)
+    least = xp.min(competitors, 0, where=usable[:, None], initial=np.inf)
     noise = tolerance.flat * (most - least) + tolerance.roundoff * xp.maximum(most, -least)
 
     def is_beaten(rows: Array) -> Array:
         no_worse, better = usable, NO
-        repeats = or_repeated & (np.arange(len(rivals)) < rows[:, None])
-        for own, others, margin in zip(f[rows].T, rivals.T, noise, strict=True):
+        repeats = or_repeated & (np.arange(len(competitors)) < rows[:, None])
+        for own, others, margin in zip(f[rows].T, competitors.T, noise, strict=True):
             lead = own[:, None] - others
             no_worse = no_worse & (lead >= -margin)
             better = better | (lead > 100 * margin)
             repeats = repeats & (lead <= margin)
         return (no_worse & (better | repeats)).any(1)
 
-    return _for_each_row(is_beaten, xp.arange(len(f)), len(f), len(rivals))
+    return _for_each_row(is_beaten, xp.arange(len(f)), len(f), len(competitors))
 
 
 def mark_dominated(f: Array, status: Array) -> Array:

@@ -18,7 +18,7 @@ from .._runtime.packing import Packed
 from .._runtime.stages import OnField, Stage
 from .._runtime.trees import put, repeat, take
 from .._solver import BatchSolver, Minimum, Multistart, Progress, Task
-from .sweep import Chain, FreshStarts, FromRivals, Sweep
+from .sweep import Chain, FreshStarts, FromCompetitors, Sweep
 from .ties import RUNGS, Settled, settle, tilt
 
 _WITNESSES = 5
@@ -70,7 +70,7 @@ def efficient_points(
     if multistart.count and count > 1:
         stages.append(OnField("sweep", FreshStarts(solver, multistart.count)))
     if not solver.program.convex and restarts != 0 and count > 1:
-        stages.append(OnField("sweep", FromRivals(solver)))
+        stages.append(OnField("sweep", FromCompetitors(solver)))
     if multistart.count:
         stages += [OnField("multistart", multistart), _NextWitness(multistart, count)]
         idle = multistart.idle(take(sweep.minima, 0))

@@ -22,7 +22,7 @@ from .implicit import shielded
 from .implied import as_weighted
 from .payoff import Payoff
 from .smooth import block_size
-from .sweep import Chain, FreshStarts, FromNeighbours, FromRivals, Sweep
+from .sweep import Chain, FreshStarts, FromCompetitors, FromNeighbours, Sweep
 from .target import lattice_steps
 
 _TRACE = 1e-3  # it moves a target's point only along the front, and only if that is at its rim
@@ -72,7 +72,7 @@ def _sweep(
     if count := restart_count(program, restarts):
         stages.insert(1, FreshStarts(solver, count))
     if not program.convex and restarts != 0:
-        stages.append(FromRivals(solver))
+        stages.append(FromCompetitors(solver))
     units = xp.concatenate([ranges, xp.ones_like(ranges[:1])])
     return solver.run(stages, Sweep.of(solver, weights, goals, units))
 

@@ -44,8 +44,8 @@ def _report(
     smooth = differentiable(active_set(program, weights, minimum.point), minimum)
     solution = to_solution(smooth, minimum, names)
     minimum = minimum._replace(status=solution._code)
-    singular = minimum.success & minimum.tangent.jumps.any()
-    dx = jnp.where(minimum.success & ~minimum.tangent.jumps, smooth.columns[0], jnp.nan)
+    singular = minimum.success & minimum.tangent.is_unbounded.any()
+    dx = jnp.where(minimum.success & ~minimum.tangent.is_unbounded, smooth.columns[0], jnp.nan)
     return Sensitivity(
         jacobian=reported_jacobian(smooth, minimum),
         dx=jax.vmap(program.unravel, 1, -1)(dx),
@@ -57,8 +57,10 @@ def _report(
 
 
 def reported_jacobian(smooth: Smooth, minimum: Minimum) -> Array:
-    jumps = minimum.tangent.jumps
-    return jnp.where(minimum.success & ~(jumps & jumps[:, None]), smooth.jacobian(), jnp.nan)
+    is_unbounded = minimum.tangent.is_unbounded
+    return jnp.where(
+        minimum.success & ~(is_unbounded & is_unbounded[:, None]), smooth.jacobian(), jnp.nan
+    )
 
 
 def reported_mcf(smooth: Smooth, minimum: Minimum) -> Array:

@@ -22,7 +22,9 @@ def has_finite_mcf(minimum: Minimum) -> Array:
     norms = column_norms(frozen(minimum.tangent.f))
     # A slope such as cos(π/2) is round-off, and passes every test of its own size.
     is_roundoff = norms <= precision(norms.dtype).flat * norms.max(-1, keepdims=True)
-    return minimum.success & ~(is_roundoff | minimum.tangent.still | minimum.tangent.jumps).any(-1)
+    return minimum.success & ~(
+        is_roundoff | minimum.tangent.is_zero | minimum.tangent.is_unbounded
+    ).any(-1)
 
 
 def column_norms(jacobian: Array) -> Array:

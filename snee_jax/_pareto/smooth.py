@@ -141,8 +141,8 @@ class Smooth(NamedTuple):
     def reported_f(self) -> Array:
         """The objectives in the user's units."""
         program = self.problem.program
-        if program.levels:  # one that has no weight may be anywhere
-            f = program.objectives(program.with_levels(self.x))
+        if program.thresholds:  # one that has no weight may be anywhere
+            f = program.objectives(program.with_thresholds(self.x))
         else:
             f = self.problem.piece.objectives(self.x)
         if program.bounded or program.piece is not None:

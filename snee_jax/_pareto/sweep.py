@@ -18,13 +18,13 @@ from .._runtime.stages import Stage
 from .._runtime.trees import concatenate, repeat, take
 from .._solver import BatchSolver, Effort, Minimum, Point, Task
 from .._solver.multistart import differ, failure_bound, is_undercut, replaces
-from .dominance import Rivals, find_rivals
+from .dominance import Competitors, find_competitors
 from .mcf import log_mcf
 from .ranges import units_of
 from .ties import tilt
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
-_RIVAL_PASSES = 6
+_COMPETITOR_PASSES = 6
 
 
 class Sweep(NamedTuple):
@@ -40,7 +40,7 @@ class Sweep(NamedTuple):
     units: Array  # of the objectives, for breaking ties
     is_begun: Array
     fresh_passes: Array
-    rival_passes: Array  # that are left
+    competitor_passes: Array  # that are left
     news: Array  # for each row: whether the one before is yet to start from it, and the one after
 
     @classmethod
@@ -66,7 +66,7 @@ class Sweep(NamedTuple):
             units=xp.ones_like(nothing.f) if units is None else units,
             is_begun=NO,
             fresh_passes=xp.zeros((), np.int32),
-            rival_passes=xp.asarray(_RIVAL_PASSES, np.int32),
+            competitor_passes=xp.asarray(_COMPETITOR_PASSES, np.int32),
             news=xp.zeros((count, 2), bool),
         )
 
@@ -82,10 +82,10 @@ class Sweep(NamedTuple):
         """The weights by which minima are compared, since separate ones may tie where one is 0."""
         return tilt(weights, self.units)
 
-    def rivals(self, solver: BatchSolver) -> Rivals:
+    def competitors(self, solver: BatchSolver) -> Competitors:
         """For each row, the `known` point that is lowest there."""
         ranking = self.ranking(self.weights)
-        return find_rivals(solver.box, self.known, ranking, self.minima, self.goals)
+        return find_competitors(solver.box, self.known, ranking, self.minima, self.goals)
 
     def holding(self, rows: Array, minima: Minimum) -> "Sweep":
         """With these minima in the `rows` that are marked."""
@@ -108,21 +108,25 @@ class Sweep(NamedTuple):
         return sweep, is_better
 
     def reopened(self, has_news: Array) -> "Sweep":
-        """With more passes from rivals, if a new point has come in."""
-        return self._replace(rival_passes=xp.where(has_news, _RIVAL_PASSES, self.rival_passes))
+        """With more passes from competitors, if a new point has come in."""
+        return self._replace(
+            competitor_passes=xp.where(has_news, _COMPETITOR_PASSES, self.competitor_passes)
+        )
 
 
 class _Stage(Stage[Sweep]):
-    def __init__(self, solver: BatchSolver, rough: Array = NO) -> None:
+    def __init__(self, solver: BatchSolver, inexact: Array = NO) -> None:
         self.solver = solver
-        self.rough = rough  # see `Effort`
+        self.inexact = inexact  # see `Effort`
 
 
 class Chain(_Stage):
     """Solves every row from the solution of the one before, or from its own seed if it has one."""
 
-    def __init__(self, solver: BatchSolver, rough: Array = NO, seeds: Point | None = None) -> None:
-        super().__init__(solver, rough)
+    def __init__(
+        self, solver: BatchSolver, inexact: Array = NO, seeds: Point | None = None
+    ) -> None:
+        super().__init__(solver, inexact)
         self.seeds = seeds
 
     def is_pending(self, sweep: Sweep) -> Array:
@@ -134,7 +138,7 @@ class Chain(_Stage):
             self.seeds,
             goal=sweep.goals,
             is_chained=YES if self.seeds is None else NO,
-            effort=Effort(rough=self.rough),
+            effort=Effort(inexact=self.inexact),
         )
 
     def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
@@ -152,9 +156,9 @@ class FreshStarts(_Stage):
     """
 
     def __init__(
-        self, solver: BatchSolver, restarts: int, rough: Array = NO, skip: int = 0
+        self, solver: BatchSolver, restarts: int, inexact: Array = NO, skip: int = 0
     ) -> None:
-        super().__init__(solver, rough)
+        super().__init__(solver, inexact)
         self.skip = skip
         self.starts = _ROWS_PER_RESTART * restarts
 
@@ -170,7 +174,7 @@ class FreshStarts(_Stage):
             goal=sweep.goals,
             needed=xp.asarray(skipped == 0),
             restart=self.skip + sweep.fresh_passes * count + number,
-            effort=Effort(may_give_up=YES, rough=self.rough),
+            effort=Effort(may_give_up=YES, inexact=self.inexact),
         )
 
     def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
@@ -178,33 +182,35 @@ class FreshStarts(_Stage):
         return sweep._replace(fresh_passes=sweep.fresh_passes + 1)
 
 
-class FromRivals(_Stage):
+class FromCompetitors(_Stage):
     """Solves each row that another point beats again, from that point, until none improves."""
 
     def is_pending(self, sweep: Sweep) -> Array:
-        return (sweep.rival_passes > 0) & ~self.solver.program.proved
+        return (sweep.competitor_passes > 0) & ~self.solver.program.proved
 
     def ask(self, sweep: Sweep) -> Packed[Task]:
-        rivals = sweep.rivals(self.solver)
-        # A rival that meets a row's ceilings shows that the row has a solution.
-        can_rescue = rivals.exists & _has_stalled(sweep.minima) & (sweep.goals is not None)
+        competitors = sweep.competitors(self.solver)
+        # A competitor that meets a row's ceilings shows that the row has a solution.
+        can_rescue = competitors.exists & _has_stalled(sweep.minima) & (sweep.goals is not None)
         return self.solver.tasks(
             sweep.weights,
-            take(sweep.known.point, rivals.row),
+            take(sweep.known.point, competitors.row),
             goal=sweep.goals,
-            needed=rivals.wins | can_rescue,
-            effort=Effort(rough=self.rough),
+            needed=competitors.wins | can_rescue,
+            effort=Effort(inexact=self.inexact),
         )
 
     def tell(self, sweep: Sweep, minima: Minimum) -> Sweep:
         sweep, is_better = sweep.improved(self.solver, minima)
-        return sweep._replace(rival_passes=xp.where(is_better.any(), sweep.rival_passes - 1, 0))
+        return sweep._replace(
+            competitor_passes=xp.where(is_better.any(), sweep.competitor_passes - 1, 0)
+        )
 
 
 class FromNeighbours(_Stage):
     """Follows each new minimum through the rows, both ways, for as long as it improves them.
 
-    Under ceilings, a point is no rival of the rows that are tighter than its own.
+    Under ceilings, a point is no competitor of the rows that are tighter than its own.
     """
 
     def is_pending(self, sweep: Sweep) -> Array:

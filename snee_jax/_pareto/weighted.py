@@ -46,7 +46,7 @@ def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Sol
         x=program.unravel(smooth.reported_x()),
         f=smooth.reported_f(),
         weights=weights,
-        multipliers=Multipliers(y[0][: program.first_peak], y[1], lower, upper),
+        multipliers=Multipliers(y[0][: program.first_max_row], y[1], lower, upper),
         residual=smooth.residual(),
         success=minimum.success,
         _code=minimum.status,

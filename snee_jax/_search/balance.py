@@ -76,7 +76,7 @@ class _Stage(Stage[_State]):
         return select(minimum.success, minimum.point, self.multistart.solver.start)
 
     def is_trapped(self, best: Best) -> Array:
-        return best.minimum.success & (best.several | best.minimum.tangent.still.all())
+        return best.minimum.success & (best.several | best.minimum.tangent.is_zero.all())
 
     def is_beside_an_end(self, state: _State, f: Array) -> Array:
         return is_at_end(f, state.ends.f, xp.abs(state.ends.f[0] - state.ends.f[1]))

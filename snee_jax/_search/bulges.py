@@ -50,12 +50,12 @@ def on_bulges(
         found, _ = run(plan(problem, starts, floor, options, within, seeded))
 
     reached = found.minimum.rows[:, :q]
-    rivals = xp.concatenate([known, reached]), xp.concatenate([trusted, found.minimum.success])
-    dominated = is_dominated(reached, *rivals)
+    competitors = xp.concatenate([known, reached]), xp.concatenate([trusted, found.minimum.success])
+    dominated = is_dominated(reached, *competitors)
     value = xp.where(dominated, xp.inf, found.value)
     # Equal weights can also rest on an end of the front, which is a knee only for want of another.
     at_end = is_at_end(reached, table.f, ranges) & ~program.proved
-    at_end &= found.minimum.tangent.still.all(1) | (on_front & samples.hollow).any()
+    at_end &= found.minimum.tangent.is_zero.all(1) | (on_front & samples.hollow).any()
     value = xp.where(at_end & ((value < xp.inf) & ~at_end).any(), xp.inf, value)
 
     failure = table.status.max()

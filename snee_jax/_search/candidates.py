@@ -29,7 +29,9 @@ class Candidates(NamedTuple):
     disagree: Array  # starts in x have reached different minima
     doubt: Array  # the code of a `Doubt`
     lanes: Lane | None = None  # None where there was no descent
-    rivals: Point | None = None  # the minimum beyond the last wall; None for a convex problem
+    competitors: Point | None = (
+        None  # the minimum beyond the last boundary; None for a convex problem
+    )
 
     def winner(self) -> Array:
         return winner(self.weights, self.value, self.minimum.f)

@@ -1,15 +1,15 @@
 """The third step, for a problem that may not be convex: look for lower minima in x.
 
 Every point seen so far bounds the weighted sum from above at all weights. A solution that such a
-rival beats is not on the front. So the check runs a multistart at the winner's weights. If that
-finds a lower point, it joins the rivals, and the descents run again: the exchange method of
+competitor beats is not on the front. So the check runs a multistart at the winner's weights. If that
+finds a lower point, it joins the competitors, and the descents run again: the exchange method of
 Blankenship and Falk (1976).
 """
 
 import numpy as np
 from jax import Array
 
-from .._pareto.dominance import find_rivals
+from .._pareto.dominance import find_competitors
 from .._runtime.arrays import xp
 from .._runtime.stages import Stage
 from .._runtime.trees import put, take
@@ -22,7 +22,7 @@ MAX_CHECKS = 8
 
 
 class BeginCheck(Stage[State]):
-    """One of the starts is the winner's last rival, to make the wall between them exact."""
+    """One of the starts is the winner's last competitor, to make the boundary between them exact."""
 
     def __init__(self, search: Search, multistart: Multistart) -> None:
         self.search = search
@@ -64,8 +64,8 @@ def is_disproved(search: Search, state: State) -> Array:
     """For each lane: whether some known point is lower at its weights."""
     best, sweep = state.descent.lanes.best, state.sweep
     weights = sweep.ranking(to_weights(best.position, search.floor))
-    rivals = find_rivals(search.solver.box, sweep.known, weights, best.minimum)
-    return rivals.wins & ~search.program.proved
+    competitors = find_competitors(search.solver.box, sweep.known, weights, best.minimum)
+    return competitors.wins & ~search.program.proved
 
 
 def _leader(search: Search, state: State) -> Array:

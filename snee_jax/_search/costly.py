@@ -12,7 +12,7 @@ from .grid import to_weights
 from .lane import Lane, steepness
 
 # Steps, as the change that they could make in log MCF:
-_ROUGH_STEP = 1e-2  # a shorter one needs exact solves
+_INEXACT_STEP = 1e-2  # a shorter one needs exact solves
 _JUMP_WIDTH = 2e-2  # failed steps that have shrunk the radius to this have met a jump
 
 
@@ -25,14 +25,14 @@ def predict(program: Program, box: Box, floor: Array, lane: Lane) -> Point:
     return best.point._replace(x=jnp.where(lower, moved, best.point.x))
 
 
-def finish(lane: Lane, rough: Array, convex: Array) -> tuple[Lane, Array]:
-    """Ends a lane at a jump without locating that, and a rough one with an exact solve."""
+def finish(lane: Lane, inexact: Array, convex: Array) -> tuple[Lane, Array]:
+    """Ends a lane at a jump without locating that, and an inexact one with an exact solve."""
     best, steep = lane.best, steepness(lane.best.landscape)
     cornered = ~convex & (lane.radius * steep < _JUMP_WIDTH) & (lane.proposed > lane.radius)
     running = lane.running & ~cornered
-    near = ~running | (norm(lane.trial - best.position) * steep < _ROUGH_STEP)
-    near &= rough & best.minimum.success
-    # The rough result is withdrawn, so that the exact one replaces it whatever its MCF.
+    near = ~running | (norm(lane.trial - best.position) * steep < _INEXACT_STEP)
+    near &= inexact & best.minimum.success
+    # The inexact result is withdrawn, so that the exact one replaces it whatever its MCF.
     unproven = best.minimum._replace(status=jnp.int32(Status.NOT_CONVERGED))
     worst = jnp.maximum(best.value, jnp.finfo(best.value.dtype).max)
     again = lane._replace(
@@ -41,4 +41,4 @@ def finish(lane: Lane, rough: Array, convex: Array) -> tuple[Lane, Array]:
         running=near,
         crossing=jnp.array(False),
     )
-    return select(near, again, lane._replace(running=running)), rough & ~near
+    return select(near, again, lane._replace(running=running)), inexact & ~near

@@ -1,6 +1,6 @@
 """How a knee's weights move with the data.
 
-Near a knee, the tied column norms, the weights on their floor and the walls that it leans on stay
+Near a knee, the tied column norms, the weights on their floor and the boundaries that it leans on stay
 so. That makes the search a smooth problem with equality constraints, whose optimality conditions
 go to the same rule of implicit differentiation as the inner problem's.
 """
@@ -31,8 +31,8 @@ class _Conditions(NamedTuple):
     problem: ActiveSet
     floor: Array
     minimum: Minimum
-    rival: ActiveSet | None  # the minimum beyond the last wall
-    walls: Array
+    competitor: ActiveSet | None  # the minimum beyond the last boundary
+    boundaries: Array
     active: Array
     steepness: Array  # the unit of the weights that keeps the system balanced
 
@@ -42,19 +42,19 @@ class _Conditions(NamedTuple):
         weights = scaled / self.steepness
         smooth = differentiable(self.problem._replace(weights=weights), self.minimum)
         around = survey(smooth)
-        if self.rival is not None:
+        if self.competitor is not None:
             there, here = (
                 s.problem.piece.objectives(s.x)
-                for s in (with_derivatives(self.rival._replace(weights=weights)), smooth)
+                for s in (with_derivatives(self.competitor._replace(weights=weights)), smooth)
             )
             around = with_jump(around, weights, there - here)
         identity = jnp.eye(q, dtype=weights.dtype)
         slopes = around.slopes / self.steepness
         rows = jnp.concatenate(
-            [slopes, -slopes, -identity, -around.normals[self.walls], 1 + 0 * identity[:1]]
+            [slopes, -slopes, -identity, -around.normals[self.boundaries], 1 + 0 * identity[:1]]
         )
         gaps = jnp.concatenate(
-            [self.floor - weights, -around.margins[self.walls], weights.sum(keepdims=True) - 1]
+            [self.floor - weights, -around.margins[self.boundaries], weights.sum(keepdims=True) - 1]
         )
         values = jnp.concatenate([around.logs - top, bottom - around.logs, gaps * self.steepness])
         multipliers = jnp.where(self.active, multipliers, 0)
@@ -71,7 +71,7 @@ def knee_weights(
     floor: Array,
     sample: Sample,
     binding: Binding,
-    rival: Point | None,
+    competitor: Point | None,
 ) -> Array:
     """Its weights, differentiable with respect to the program and the floor."""
     (program, weights, *_), around, beyond = problem, sample.landscape, None
@@ -82,15 +82,15 @@ def knee_weights(
     multipliers = jnp.where(is_log, 1, 1 / (shrink * steepness)) * binding.multipliers
     # At an MCF of 1 all norms are tied, whichever of them the quadratic program needed.
     active = (multipliers > 0) | (is_log & (sample.value < 10 * precision(weights.dtype).loose))
-    if rival is not None:
-        leans = (active[3 * q :] & (binding.walls == sample.region.size - 1)).any()
-        beyond = active_set(program, weights, select(leans, rival, sample.minimum.point))
+    if competitor is not None:
+        leans = (active[3 * q :] & (binding.boundaries == sample.region.size - 1)).any()
+        beyond = active_set(program, weights, select(leans, competitor, sample.minimum.point))
     conditions = _Conditions(
         problem,
         floor,
         sample.minimum,
         beyond,
-        binding.walls,
+        binding.boundaries,
         jnp.append(active, True),
         steepness,
     )

@@ -14,7 +14,7 @@ from jax import Array
 from .._model.program import flatten
 from .._model.traced import Traced
 from .._pareto.ranges import is_at_end, observed_ranges
-from .._pareto.sweep import Chain, FreshStarts, FromRivals, Sweep
+from .._pareto.sweep import Chain, FreshStarts, FromCompetitors, Sweep
 from .._results import History, Status
 from .._runtime.arrays import NO, YES, is_eager, xp
 from .._runtime.compile import compiled, is_new
@@ -73,9 +73,9 @@ def plan(
     """The rows of `seeded` are meant to lie on bulges that other points beat."""
     program = validated(flatten(problem), starts, floor)
     solver = BatchSolver.of(program, options.stock, many=True)
-    has_walls = within is not None or grids.has_walls(program)
+    has_boundaries = within is not None or grids.has_boundaries(program)
     every_knee = options.every_knee or seeded is not None
-    width = options.width or grids.default_width(program, has_walls, every_knee)
+    width = options.width or grids.default_width(program, has_boundaries, every_knee)
     if starts is not None and seeded is None:
         width = len(starts)
     may_be_local = not program.convex and options.restarts != 0 and seeded is None
@@ -83,7 +83,7 @@ def plan(
     one_branch = may_be_local and program.matrix_free and not options.restarts
 
     if starts is None:
-        grid = grids.default_grid(program, has_walls, width, one_branch)
+        grid = grids.default_grid(program, has_boundaries, width, one_branch)
     else:
         grid = grids.given_grid(program, starts, floor)
     if within is not None:
@@ -102,13 +102,13 @@ def run(search: Search) -> tuple[Candidates, Array]:
         descent=new_descent(search, *repeat((weights[0], solver.start, NO), search.width)),
         sweep=Sweep.of(solver, weights, others=MAX_CHECKS * search.is_checked),
     )
-    screen: list[Stage[Sweep]] = [Chain(solver, rough=YES, seeds=grid.seeds)]
+    screen: list[Stage[Sweep]] = [Chain(solver, inexact=YES, seeds=grid.seeds)]
     check: list[Stage[Any]] = []
     if search.is_checked:
         multistart = Multistart(solver, search.options.restarts)
         if multistart.count:
-            screen.append(FreshStarts(solver, multistart.count, rough=YES, skip=multistart.count))
-        screen.append(FromRivals(solver, rough=YES))
+            screen.append(FreshStarts(solver, multistart.count, inexact=YES, skip=multistart.count))
+        screen.append(FromCompetitors(solver, inexact=YES))
         check = [BeginCheck(search, multistart), OnField("check", multistart), EndCheck(search)]
         state = state._replace(check=multistart.idle(solver.nothing.without_tangent()))
     stages = [*(OnField("sweep", stage) for stage in screen), Pick(search), Descend(search), *check]
@@ -129,7 +129,7 @@ def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
             at_end=is_at_end(found.minimum.f, ends, ranges) & (disagree | no_mcf),
             disagree=repeat(disagree, search.width),
             doubt=repeat(check.best.doubt(check.request.weights), search.width),
-            rivals=take(known.point, state.descent.beyond),
+            competitors=take(known.point, state.descent.beyond),
         )
     is_final = search.grid.seeds is None  # those on bulges are yet to be compared
     return chosen(search.program, found, search.options) if is_final else found, ranges
@@ -156,5 +156,5 @@ def candidates(search: Search, state: State) -> Candidates:
         disagree=no,
         doubt=no.astype(np.int32),
         lanes=lanes,
-        rivals=None if search.program.convex else lanes.best.minimum.point,
+        competitors=None if search.program.convex else lanes.best.minimum.point,
     )

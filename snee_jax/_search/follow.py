@@ -23,9 +23,9 @@ from .landscape import region
 from .options import Options
 from .state import Phase, Search, State
 
-_RETURNS = 3  # steps back across the walls that have moved
-_FARTHEST_WALL = 0.05  # in weights: a wall that has moved farther has left the knee behind
-_OVERSHOOT = 1.2  # times the distance to a wall, which is known only to first order
+_RETURNS = 3  # steps back across the boundaries that have moved
+_FARTHEST_BOUNDARY = 0.05  # in weights: a boundary that has moved farther has left the knee behind
+_OVERSHOOT = 1.2  # times the distance to a boundary, which is known only to first order
 
 
 class Earlier(NamedTuple):
@@ -68,7 +68,7 @@ def follow(
 
 
 class _StepBack(Stage[State]):
-    """Knees often lean on a wall. If that has moved past the earlier weights, the descent would
+    """Knees often lean on a boundary. If that has moved past the earlier weights, the descent would
     begin on its worse side. So after the first solve, this steps back across it."""
 
     def __init__(self, search: Search, earlier: Point) -> None:
@@ -88,7 +88,7 @@ class _StepBack(Stage[State]):
         distances = sample.landscape.margins[:-1].clip(min=0) + precision(program.dtype).root
         steps = xp.where(crossed, distances, 0)
         back = -_OVERSHOOT * dot(steps, xp.nan_to_num(sample.landscape.normals[:-1]))
-        returns = sample.minimum.success & crossed.any() & (norm(back) < _FARTHEST_WALL)
+        returns = sample.minimum.success & crossed.any() & (norm(back) < _FARTHEST_BOUNDARY)
         returns &= state.rounds < _RETURNS
 
         position = (sample.position + back).clip(min=0)

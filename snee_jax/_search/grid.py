@@ -33,36 +33,36 @@ def to_position(weights: Array, floor: Array) -> Array:
     return xp.where(total > 0, above / total, 1 / weights.shape[1])
 
 
-def has_walls(program: Program) -> bool:
+def has_boundaries(program: Program) -> bool:
     """Of its own, besides any limits."""
     return bool(program.inequalities or program.bounded or program.kinks.size)
 
 
-def default_width(program: Program, walled: bool, every_knee: bool) -> int:
+def default_width(program: Program, has_boundaries: bool, every_knee: bool) -> int:
     """The number of descents. Large problems get few."""
     if program.matrix_free:
         return 4 if every_knee else 1
     if program.n > 128:
         return 8 if every_knee else 4
-    width = 16 if walled else 8
+    width = 16 if has_boundaries else 8
     return width * _finer(program) * (1 if program.q == 3 else 2) * (4 if every_knee else 1)
 
 
 def _finer(program: Program) -> int:
-    """Each kink adds two walls, so their regions are many and small."""
+    """Each kink adds two boundaries, so their regions are many and small."""
     return 2 if program.piece is not None and program.q == 3 else 1
 
 
-def default_grid(program: Program, walled: bool, width: int, is_coarse: bool) -> Grid:
+def default_grid(program: Program, has_boundaries: bool, width: int, is_coarse: bool) -> Grid:
     """If `is_coarse`, it has only a row for each descent."""
     q = program.q
-    # Walls cut the simplex into regions, each of which may hide a knee. The slivers among them
+    # Boundaries cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
-    points = (384 if walled else 96) * min(q - 2, 4)
+    points = (384 if has_boundaries else 96) * min(q - 2, 4)
     points *= _finer(program) ** 2
     if program.n > 128:
         points = 24 if program.matrix_free else 96
-    on_edges = points // 2 if walled and q > 3 else 0
+    on_edges = points // 2 if has_boundaries and q > 3 else 0
     rows, neighbours = _screen(q, max(points, 2 * width), on_edges, width if is_coarse else None)
     return Grid(
         off_edges(program, rows).astype(program.dtype), np.ones(len(rows), bool), neighbours

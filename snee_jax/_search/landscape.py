@@ -1,6 +1,6 @@
-"""The MCF near one solution: the log column norms of J, the walls, and their slopes.
+"""The MCF near one solution: the log column norms of J, the boundaries, and their slopes.
 
-A wall is where the active set changes, a limit is reached, or another local minimum takes over.
+A boundary is where the active set changes, a limit is reached, or another local minimum takes over.
 The MCF jumps there, and knees often lean on one.
 """
 
@@ -24,12 +24,12 @@ class Landscape(NamedTuple):
 
     logs: Array  # centred, so log MCF = logs.max() − logs.min()
     slopes: Array
-    margins: Array  # to first order, the distance in weights to each wall
+    margins: Array  # to first order, the distance in weights to each boundary
     normals: Array  # the margins' slopes, of length 1
 
 
 def region(program: Program, box: Box, point: Point) -> Array:
-    """Which side of each wall a solution is on. It takes rows of them too."""
+    """Which side of each boundary a solution is on. It takes rows of them too."""
     sides = [point.active[..., : program.inequalities]]
     if program.bounded:
         sides.append(point.side * box.movable)
@@ -71,21 +71,21 @@ def survey(smooth: Smooth) -> Landscape:
         lambda direction: jax.jvp(lambda step: _margins(moved(step)), (here,), (direction,)),
         out_axes=(None, 1),
     )(directions)
-    peak = frozen(positive_or(largest(normals, 1), 1))
-    normals = _centred(normals / peak[:, None], 1)
+    largest_of = frozen(positive_or(largest(normals, 1), 1))
+    normals = _centred(normals / largest_of[:, None], 1)
     steepness = frozen(norm(normals))
     moving = (steepness > 0) & jnp.isfinite(margins)
     steepness = jnp.where(moving, steepness, 1)
     return Landscape(
         _centred(logs, 0),
         _centred(_centred(slopes, 0), 1),
-        jnp.append(jnp.where(moving, margins / peak / steepness, 1), 1),
+        jnp.append(jnp.where(moving, margins / largest_of / steepness, 1), 1),
         jnp.pad(jnp.where(moving[:, None], normals / steepness[:, None], 0), ((0, 1), (0, 0))),
     )
 
 
 def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
-    """Sets the last wall: where the weighted sum's least value passes to another minimum, whose
+    """Sets the last boundary: where the weighted sum's least value passes to another minimum, whose
     objectives are these much higher. By the envelope theorem they are also the margin's slopes."""
     normal = _centred(lead, 0)
     steepness = frozen(norm(normal))
@@ -97,17 +97,17 @@ def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
 
 
 def _margins(smooth: Smooth) -> Array:
-    """For each wall: its multiplier's room if it is active, and otherwise its slack."""
+    """For each boundary: its multiplier's room if it is active, and otherwise its slack."""
     (program, weights, point, _), piece = smooth.problem, smooth.problem.piece
     x, y = smooth.x, jnp.where(point.active, smooth.y, 0)
     rows = piece(x)
     c = rows[program.q :]
     margins = [jnp.where(point.active, y, -c)[: program.inequalities]]
-    if program.peaks.size:  # a lone leader stays, whatever its multiplier
-        alone = (program.peaks.total(point.active[program.peak_rows]) == 1) & point.active[
-            program.peak_rows
+    if program.max_terms.size:  # a lone leader stays, whatever its multiplier
+        alone = (program.max_terms.total(point.active[program.max_rows]) == 1) & point.active[
+            program.max_rows
         ]
-        margins[0] = margins[0].at[program.peak_rows].multiply(~alone)
+        margins[0] = margins[0].at[program.max_rows].multiply(~alone)
     if program.bounded:
         below, above = x - program.lower, program.upper - x
         slack = jnp.where(below < above, below, above)
@@ -115,7 +115,7 @@ def _margins(smooth: Smooth) -> Array:
     if program.kinks.size and point.slope is not None:
         kinks, own = program.kinks, slice(program.constraints, None)
         room = piece.weigh(x, jnp.concatenate([weights, y]))[1] - kinks.norms(y[own])
-        # A kink without weight has no slope on record, and so makes no wall.
+        # A kink without weight has no slope on record, and so makes no boundary.
         slack = jnp.where(kinks.widths == 1, point.slope * c[own], kinks.norms(c[own]))
         margins.append(jnp.where(point.active[own], room, slack)[kinks.is_first])
     margins.append(program.limits - rows[: program.limits.size])

@@ -1,8 +1,8 @@
 """One lane: local descent of the MCF from one start.
 
 log MCF = max(logs) − min(logs) is a minimax problem, so each step solves a quadratic program with
-the linearised logs and a BFGS model of their curvature. A step that fails at a wall makes that
-wall a constraint, and the descent then slides along its better side.
+the linearised logs and a BFGS model of their curvature. A step that fails at a boundary makes that
+boundary a constraint, and the descent then slides along its better side.
 """
 
 from typing import NamedTuple
@@ -28,13 +28,13 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 0.15, 0.5  # about two cells of the screen; hal
 _ACCEPTED, _GOOD = 1e-2, 0.3  # ratios: their η, and the least that widens the region
 _GROW, _HOLD, _SHRINK = 2.5, 0.7, 0.25  # times the last step, if it was good, accepted, or neither
 # A failed step is first tried again with the error that it showed: their second-order correction
-# (section 15.6). A wall is curved, so it is taken to lie this many times as far in as it seemed.
-_WALL_CAUTION = 1.5
-_TOGETHER = 1.5  # walls that a step met within this factor of the first are all held
-_FREE_WALL = 1e3  # the margin of a wall that is not held: far outside the simplex
+# (section 15.6). A boundary is curved, so it is taken to lie this many times as far in as it seemed.
+_BOUNDARY_CAUTION = 1.5
+_TOGETHER = 1.5  # boundaries that a step met within this factor of the first are all held
+_FREE_BOUNDARY = 1e3  # the margin of a boundary that is not held: far outside the simplex
 # In log MCF. A lane this far behind the leader cannot win, and stops at steps of the second size.
 _BEHIND, _COARSE_STEP = 1e-2, 1e-3
-_CROSSING = 3e-4  # in weights: a third of the least step through a wall, to be clear of it
+_CROSSING = 3e-4  # in weights: a third of the least step through a boundary, to be clear of it
 # BFGS is skipped below this cosine between a step and its change of slope (their section 6.1).
 _LEAST_CURVATURE = 1e-3
 _METRIC_POWER = 0.3  # a metric below eps to minus this leaves the pivots two thirds of their digits
@@ -51,8 +51,8 @@ class Sample(NamedTuple):
 class Binding(NamedTuple):
     """The multipliers of the last quadratic program, which say what holds a knee in place."""
 
-    multipliers: Array  # of the largest logs, the smallest logs, zero weights, and walls
-    walls: Array  # which walls those are
+    multipliers: Array  # of the largest logs, the smallest logs, zero weights, and boundaries
+    boundaries: Array  # which boundaries those are
 
 
 class Lane(NamedTuple):
@@ -63,17 +63,17 @@ class Lane(NamedTuple):
     radius: Array
     proposed: Array  # the length of the quadratic program's step, before the radius cut it
     metric: Array  # the inverse of the curvature
-    blocked: Array  # the walls that have turned a step back
+    blocked: Array  # the boundaries that have turned a step back
     retried: Array  # the trial repeats a failed step, corrected for the curvature it revealed
-    crossing: Array  # the trial lies just beyond the wall that the lane leans on
+    crossing: Array  # the trial lies just beyond the boundary that the lane leans on
     has_crossed: Array
     binding: Binding
 
 
 def new_lane(nothing: Minimum, sides: Array) -> Lane:
-    """One that has no position yet. `sides` has an entry for each wall."""
+    """One that has no position yet. `sides` has an entry for each boundary."""
     q, dtype = nothing.f.size, nothing.f.dtype
-    walls = min(q, sides.size)  # that one step can lean on
+    boundaries = min(q, sides.size)  # that one step can lean on
     shapes = [(q,), (q, q), sides.shape, (sides.size, q)]
     flat = Landscape(*(xp.zeros(shape, dtype) for shape in shapes))
     zero, position = xp.zeros((), dtype), xp.zeros(q, dtype)
@@ -89,7 +89,7 @@ def new_lane(nothing: Minimum, sides: Array) -> Lane:
         retried=NO,
         crossing=NO,
         has_crossed=NO,
-        binding=Binding(xp.zeros(3 * q + walls, dtype), xp.arange(walls, dtype=np.int32)),
+        binding=Binding(xp.zeros(3 * q + boundaries, dtype), xp.arange(boundaries, dtype=np.int32)),
     )
 
 
@@ -111,7 +111,7 @@ def steepness(landscape: Landscape) -> Array:
 
 def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
     """Accepts or rejects the trial. If it is to be retried, also returns by how much the linear
-    models of the logs and of the walls missed it."""
+    models of the logs and of the boundaries missed it."""
     old, tolerance = lane.best, precision(sample.value.dtype)
     first, step = old.value == jnp.inf, sample.position - old.position
     length, fall = norm(step), old.value - sample.value
@@ -138,7 +138,7 @@ def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
         ),
         metric=jnp.where(first, 2 * identity / steep**2, metric),
         blocked=jnp.where(
-            accepted, lane.blocked & ~crossed, lane.blocked | _first_wall(old, step, crossed)
+            accepted, lane.blocked & ~crossed, lane.blocked | _first_boundary(old, step, crossed)
         ),
         retried=retry,
         has_crossed=lane.has_crossed & ~(accepted & crossed.any()),
@@ -149,14 +149,14 @@ def _learn(lane: Lane, sample: Sample) -> tuple[Lane, Array, Array]:
     return (
         learnt,
         log_error,
-        jnp.where(retry & crossed, jnp.clip(_WALL_CAUTION * overshoot, 0, length), 0),
+        jnp.where(retry & crossed, jnp.clip(_BOUNDARY_CAUTION * overshoot, 0, length), 0),
     )
 
 
 def _plan(lane: Lane, log_error: Array, margin_error: Array, leader: Array) -> Lane:
     best, around, q = lane.best, lane.best.landscape, lane.trial.size
     tolerance, steep = precision(best.value.dtype), steepness(lane.best.landscape)
-    # A knee stays this far from a wall, so that a new solve lands on the same side.
+    # A knee stays this far from a boundary, so that a new solve lands on the same side.
     gap = tolerance.root / steep
     # The radius will shorten the corrections along with the step.
     stretch = jnp.maximum(lane.proposed / positive_or(lane.radius, jnp.inf), 1)
@@ -175,10 +175,10 @@ def _plan(lane: Lane, log_error: Array, margin_error: Array, leader: Array) -> L
     shortest = jnp.where(best.value > leader + _BEHIND, _COARSE_STEP, 3 * tolerance.tight)
     moving = (norm(move) * steep > shortest) & jnp.isfinite(gain)
 
-    # Before it rests on a wall, a lane looks once at the other side.
+    # Before it rests on a boundary, a lane looks once at the other side.
     leaning = binding.multipliers[3 * q :]
     crosses = ~moving & ~lane.has_crossed & (largest(leaning) > 0)
-    through = -dot(leaning, around.normals[binding.walls])
+    through = -dot(leaning, around.normals[binding.boundaries])
     move = jnp.where(crosses, through * 3 * shortest.clip(min=_CROSSING) / norm(through), move)
 
     trial = best.position + move
@@ -194,18 +194,18 @@ def _plan(lane: Lane, log_error: Array, margin_error: Array, leader: Array) -> L
     )
 
 
-def _first_wall(old: Sample, step: Array, crossed: Array) -> Array:
-    """Of the walls that a step crossed, those that it met first."""
+def _first_boundary(old: Sample, step: Array, crossed: Array) -> Array:
+    """Of the boundaries that a step crossed, those that it met first."""
     approach, tiny = -dot(old.landscape.normals, step), precision(step.dtype).tiny ** 0.5
     reached = positive_or(old.landscape.margins.clip(min=tiny) / approach, 1 / tiny)
     return crossed & (reached <= _TOGETHER * jnp.min(reached, where=crossed, initial=jnp.inf))
 
 
-def _rows(landscape: Landscape, walls: Array) -> Array:
+def _rows(landscape: Landscape, boundaries: Array) -> Array:
     """The slopes of the quadratic program's constraints, in the order of `Binding`."""
     slopes, q = landscape.slopes, landscape.logs.size
     floors = 1 / q - jnp.eye(q, dtype=slopes.dtype)
-    return jnp.concatenate([slopes, -slopes, floors, -landscape.normals[walls]])
+    return jnp.concatenate([slopes, -slopes, floors, -landscape.normals[boundaries]])
 
 
 def _quadratic_step(
@@ -216,28 +216,30 @@ def _quadratic_step(
     A unit curvature on the changes of top and bottom makes it strictly convex.
     """
     q, logs = position.size, landscape.logs
-    walls = last.walls
+    boundaries = last.boundaries
     if blocked.size > q:
         nearness = jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32")
-        _, walls = jax.lax.top_k(nearness, q)
+        _, boundaries = jax.lax.top_k(nearness, q)
     # A slope common to all logs changes nothing. Removing the one that moves top and bottom
     # together keeps that curvature from slowing the last steps.
     ends = last.multipliers[:q] + last.multipliers[q : 2 * q]
     common = dot(ends, landscape.slopes) / jnp.maximum(ends.sum(), 1)
-    rows = _rows(landscape._replace(slopes=landscape.slopes - common), walls)
+    rows = _rows(landscape._replace(slopes=landscape.slopes - common), boundaries)
     group = jnp.arange(len(rows)) // q
     same_end = (group < 2) & (group == group[:, None])
-    margins = jnp.where(blocked[walls], landscape.margins[walls], _FREE_WALL)
+    margins = jnp.where(blocked[boundaries], landscape.margins[boundaries], _FREE_BOUNDARY)
     offset = jnp.concatenate([logs.max() - logs - 1, logs - logs.min() - 1, position, margins])
     weighted = dot(rows, metric)
     multipliers = complementary(dot(weighted, rows.T) + same_end, offset)
-    return -dot(multipliers, weighted), Binding(multipliers, walls)
+    return -dot(multipliers, weighted), Binding(multipliers, boundaries)
 
 
 def _bfgs(lane: Lane, sample: Sample, usable: Array, steep: Array) -> Array:
-    (multipliers, walls), metric = lane.binding, lane.metric
+    (multipliers, boundaries), metric = lane.binding, lane.metric
     step = sample.position - lane.best.position
-    change = dot(multipliers, _rows(sample.landscape, walls) - _rows(lane.best.landscape, walls))
+    change = dot(
+        multipliers, _rows(sample.landscape, boundaries) - _rows(lane.best.landscape, boundaries)
+    )
     curvature, image = dot(step, change), dot(metric, change)
     outer = step[:, None] * ((1 + dot(change, image) / curvature) / 2 * step - image) / curvature
     convex = curvature > _LEAST_CURVATURE * norm(step) * norm(change)

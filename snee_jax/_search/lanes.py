@@ -47,7 +47,7 @@ def describe(program: Program, box: Box, floor: Array, position: Array, minimum:
 
 
 def _sides(program: Program, box: Box, minimum: Minimum) -> Array:
-    """Of the problem's own walls, of the limits, and of the jump to a rival, which is set later."""
+    """Of the problem's own boundaries, of the limits, and of the jump to a competitor, which is set later."""
     limits = meets(program, minimum).astype(np.int8)
     return xp.concatenate([region(program, box, minimum.point), limits, xp.zeros(1, np.int8)])
 

@@ -1,6 +1,6 @@
 """Limits on the knee.
 
-The search treats them as walls. Minimising a weighted sum under them gives weights that meet them,
+The search treats them as boundaries. Minimising a weighted sum under them gives weights that meet them,
 from which it can start, however few those are. With two objectives, or where no weights with a
 finite MCF meet them, that minimum at equal weights is the knee itself.
 """
@@ -109,16 +109,16 @@ def on_limits(program: Program, best: Best, needed: Array) -> OnLimits:
     has_fallen = has_moved & (dot(weights, limited.f[:-1] - free.f) > limited.error + free.error)
     free = free._replace(
         point=select(free.success & ~has_moved, free.point, point),
-        tangent=free.tangent._replace(jumps=free.tangent.jumps | has_moved),
+        tangent=free.tangent._replace(is_unbounded=free.tangent.is_unbounded | has_moved),
         status=xp.where(has_fallen, Status.NOT_CONVERGED, free.status).astype(np.int32),
     )
     return OnLimits(limited, free, best.disagree, best.doubt(level))
 
 
-def wall_prices(floor: Array, binding: Binding, walls: int, jacobian: Array) -> Array:
+def boundary_prices(floor: Array, binding: Binding, boundaries: int, jacobian: Array) -> Array:
     """How fast log MCF falls as each limit loosens, from the multipliers of the last step."""
     q = len(jacobian)
-    own = binding.walls == (walls - 1 - q + np.arange(q))[:, None]
+    own = binding.boundaries == (boundaries - 1 - q + np.arange(q))[:, None]
     slopes = norm(jacobian - jacobian.mean(1, keepdims=True)) * (1 - q * floor)
     multipliers = (own * binding.multipliers[3 * q :]).sum(1)
     return jnp.where(multipliers > 0, multipliers / slopes, 0)

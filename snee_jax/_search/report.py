@@ -32,7 +32,7 @@ def report(
     problem: Traced, floor: Array, found: Candidates, on_limits: OnLimits | None, options: Options
 ) -> Knee:
     """The knee of the one candidate. If that breaks a limit, the point on the limits instead."""
-    if not is_traced(found):  # an eager search has a wall for every limit, given or not
+    if not is_traced(found):  # an eager search has a boundary for every limit, given or not
         problem = problem.completed()
     knee = _report(problem, floor, found)
     if on_limits is not None:
@@ -54,11 +54,13 @@ def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
         weights, minimum = row.weights, row.minimum._replace(status=row.status)
         problem = active_set(program, weights, minimum.point)
         if row.lanes is not None and program.differentiated:
-            weights = knee_weights(problem, floor, row.lanes.best, row.lanes.binding, row.rivals)
+            weights = knee_weights(
+                problem, floor, row.lanes.best, row.lanes.binding, row.competitors
+            )
         knee = _knee_at(problem._replace(weights=weights), minimum, names)
         if row.lanes is not None and program.limits.size:
             sample = row.lanes.best
-            prices = limits.wall_prices(
+            prices = limits.boundary_prices(
                 floor, row.lanes.binding, sample.region.size, sample.minimum.tangent.f
             )
             knee = _with_prices(knee, prices > 0, prices)
@@ -89,7 +91,7 @@ def _kept_within(
         return smooth.reported_x(), smooth.reported_f(), *smooth.problem[1:3]
 
     x, f, weights, point = shielded(place, needed, program, limited.point)
-    is_smooth = free.success & ~free.tangent.jumps.any()
+    is_smooth = free.success & ~free.tangent.is_unbounded.any()
     at = functools.partial(at_weights, names=knee.names)
     within = shielded(at, is_smooth, program, weights, free)
     status = ActiveSet(program, weights, point).checked(limited).status
@@ -139,7 +141,7 @@ def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Kn
         mcf=jnp.where(no_mcf, jnp.nan, mcf),
         jacobian=reported_jacobian(smooth, minimum),
         on_edge=weights.min() < 100 * precision(weights.dtype).eps,
-        at_corner=minimum.success & (no_mcf | minimum.tangent.still.all()),
+        at_corner=minimum.success & (no_mcf | minimum.tangent.is_zero.all()),
         scale=jnp.abs(program.units),
         success=minimum.success,
         _code=minimum.status,

@@ -31,7 +31,7 @@ class Pick(Stage[State]):
         eligible = grid.eligible & meets(program, sweep.minima).all(1)
         start = solver.start
         if search.is_checked:
-            eligible &= ~sweep.rivals(solver).wins | program.proved
+            eligible &= ~sweep.competitors(solver).wins | program.proved
             central = take(sweep.known, lowest(sweep.known, centre))
             start = select(central.success, central.point, start)
 

@@ -36,8 +36,8 @@ class Descent(NamedTuple):
     lanes: Lane
     starts: Point  # in x, for the next trial
     merged: Array  # it stopped because a better one was on its path
-    rough: Array  # it is still far from its knee, so a matrix-free solve may be loose
-    beyond: Array  # the sweep's known point that lies beyond its last wall, or −1
+    inexact: Array  # it is still far from its knee, so a matrix-free solve may be loose
+    beyond: Array  # the sweep's known point that lies beyond its last boundary, or −1
     trail: Array  # each lane's position, value and objectives after each iteration
     iterations: Array
 

@@ -3,9 +3,10 @@
 from .batch import BatchSolver, Task
 from .kkt import KKT, factorize_kkt
 from .minimum import Effort, Minimum, once_feasible
+from .model import linearize
 from .multistart import Best, Multistart, Progress, Request
 from .point import Box, Point, cold_start, make_box
-from .quadratic import indefiniteness, linearize, measure
+from .scaling import indefiniteness, measure
 from .stock import Stock
 
 __all__ = [

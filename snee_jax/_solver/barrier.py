@@ -9,19 +9,17 @@ from .._model.program import Program
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .point import Box
+from .settings import INTERIOR
 from .smoothing import Smoothing
-
-ROUNDING = 3  # times √eps: rounds the corner of the penalty's norm
-_MOST_KEPT, _LEAST_KEPT = 1e-2, 1e3  # 1 − τ of the fraction to the boundary; the least in ulps
 
 
 class Frame(NamedTuple):
     """The scaling of one run."""
 
-    origin: Array
-    length: Array
-    objective: Array
-    rows: Array
+    origin: Array  # x at its start
+    length: Array  # the unit of each variable
+    objective: Array  # of the weighted sum
+    rows: Array  # of each constraint
     damping: Array  # past these gaps a linear term outweighs the log, so nothing is driven away
 
 
@@ -40,7 +38,7 @@ class InteriorState(NamedTuple):
     was_feasible: Array  # at any iterate
     shift: Array  # what the last matrix needed to be positive definite
     smoothing: Smoothing | None
-    relaxed: Array  # the peaks that have not been seen to be concave
+    relaxed: Array  # the max terms that have not been seen to be concave
 
 
 class Barrier(NamedTuple):
@@ -50,53 +48,58 @@ class Barrier(NamedTuple):
     box: Box
 
     def smoothed(self, state: InteriorState) -> Program:
+        """The program, with what stands for its kinks and max terms in this state."""
         program = self.program.holding(relaxed=state.relaxed)
-        return (
-            state.smoothing.applied(program, state.barrier, state.iter_num == 0)
-            if state.smoothing
-            else program
-        )
+        if state.smoothing is None:
+            return program
+        return state.smoothing.applied(program, state.barrier, state.iter_num == 0)
 
     def present(self) -> Array:
         """Which gaps exist."""
-        box, always = self.box, jnp.ones(self.program.inequalities, bool)
-        sides = (box.movable & jnp.isfinite(bound) for bound in (box.lower, box.upper))
-        return self.stack(always, *sides)
+        box = self.box
+        has_lower = box.movable & jnp.isfinite(box.lower)
+        has_upper = box.movable & jnp.isfinite(box.upper)
+        return self.stack(jnp.ones(self.program.inequalities, bool), has_lower, has_upper)
 
     def gaps(self, x: Array, slack: Array, frame: Frame) -> Array:
+        """Scaled, and 1 for those that do not exist."""
         floor = precision(x.dtype).eps * jnp.abs(x) + precision(x.dtype).tiny
-        sides = (
-            jnp.maximum(gap, floor) / frame.length
-            for gap in (x - self.box.lower, self.box.upper - x)
-        )
-        return jnp.where(self.present(), self.stack(slack, *sides), 1)
+        below = jnp.maximum(x - self.box.lower, floor) / frame.length
+        above = jnp.maximum(self.box.upper - x, floor) / frame.length
+        return jnp.where(self.present(), self.stack(slack, below, above), 1)
 
     def stack(self, inequalities: Array, lower: Array, upper: Array) -> Array:
-        return (
-            jnp.concatenate([inequalities, lower, upper]) if self.program.bounded else inequalities
-        )
+        """One vector with an entry for each gap."""
+        if not self.program.bounded:
+            return inequalities
+        return jnp.concatenate([inequalities, lower, upper])
 
     def sides(self, stacked: Array) -> list[Array]:
+        """The parts of such a vector for the lower and for the upper bounds."""
         if not self.program.bounded:
             return [jnp.zeros(self.program.n, stacked.dtype)] * 2
         return jnp.split(stacked[self.program.inequalities :], 2)
 
     def pad(self, inequalities: Array) -> Array:
+        """With zeros for the other rows."""
         return jnp.pad(inequalities, (0, self.program.m - self.program.inequalities))
 
 
 def smooth_norm(values: Array) -> Array:
-    return jnp.sqrt((values**2).sum() + (ROUNDING * precision(values.dtype).root) ** 2)
+    """The 2-norm, with its corner at zero rounded."""
+    return jnp.sqrt((values**2).sum() + (INTERIOR.rounding * precision(values.dtype).root) ** 2)
 
 
 def distance(x: Array, frame: Frame) -> Array:
+    """From the start of the run, in its scaling."""
     return largest((x - frame.origin) / frame.length)
 
 
 def kept(barrier: Array) -> Array:
-    """The share of a positive value that one step must leave."""
-    return jnp.clip(barrier, _LEAST_KEPT * precision(barrier.dtype).eps, _MOST_KEPT)
+    """1 − τ: the share of a positive value that one step must leave."""
+    return jnp.clip(barrier, INTERIOR.least_kept * precision(barrier.dtype).eps, INTERIOR.most_kept)
 
 
 def to_boundary(values: Array, change: Array, barrier: Array) -> Array:
+    """The longest step up to 1 that leaves that share: the fraction-to-the-boundary rule."""
     return jnp.min(jnp.where(change < 0, (kept(barrier) - 1) * values / change, 1), initial=1)

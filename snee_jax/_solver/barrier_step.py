@@ -12,27 +12,34 @@ from .._numerics.vectors import largest, positive_or
 from .._runtime.control import loop, select
 from .barrier import Barrier, InteriorState, distance, kept, smooth_norm, to_boundary
 from .kkt import BarrierSolve, barrier_solver
-from .quadratic import Model
-
-# The line search halves the step, and after `_GENTLE_BACKTRACKS` shortens it faster.
-_ARMIJO = 1e-4
-_MAX_BACKTRACKS, _GENTLE_BACKTRACKS = 24, 8
-_GENTLE_FACTOR, _FAST_FACTOR = 0.5, 0.2
-_MAX_STEP = 10  # times the distance come so far, so that a flat model cannot throw x away
-_SLACK_RESET = 0.1  # a slack that follows its constraint keeps at least this share
+from .model import Model
+from .settings import INTERIOR
 
 
 class Direction(NamedTuple):
+    """In the run's scaling."""
+
     x: Array
     gaps: Array
     dual: Array
     y: Array  # the new multipliers themselves
     slope: Array  # of the merit function
-    shift: Array
-    finite: Array
+    shift: Array  # what the matrix needed to be positive definite
+    finite: Array  # the derivatives are
     # For the second-order correction:
-    normals: Matrix
+    jacobian: Matrix
     solve: BarrierSolve
+
+
+class _Trial(NamedTuple):
+    """The state of the line search."""
+
+    is_accepted: Array
+    tries: Array
+    step: Array  # the next to try, or the one that was accepted
+    correction: Array  # of second order, for the longest step
+    x: Array
+    slack: Array
 
 
 def newton_direction(
@@ -43,43 +50,50 @@ def newton_direction(
     Σ holds duals / gaps for the bounds. A row's weight in W is 1 / (‖violation‖ / ρ + 1 / Σ),
     with the Σ of its slack if it has one.
     """
-    frame, mu, rho = state.frame, state.barrier, state.penalty
-    count, movable, present = problem.program.inequalities, problem.box.movable, problem.present()
+    program = problem.program
+    frame = state.frame
+    mu = state.barrier
+    count = program.inequalities
+    movable = problem.box.movable
+    present = problem.present()
+
+    # The model, in the run's scaling.
     length = jnp.where(movable, frame.length, 0)
     gradient = jnp.where(movable, dot(weights, model.gradients) * length / frame.objective, 0)
-    normals = model.normals.scaled(1 / frame.rows, length)
+    jacobian = model.jacobian.scaled(1 / frame.rows, length)
     hessian = cast(Matrix, model.hessian).scaled(length, length / frame.objective)
     violation = model.c / frame.rows + problem.pad(state.slack)
 
+    # The barrier's terms, with the slacks and the duals eliminated.
     gaps = problem.gaps(x, state.slack, frame)
-    barrier_slope = jnp.where(present, mu / gaps - mu / frame.damping, 0)
+    push = jnp.where(present, mu / gaps - mu / frame.damping, 0)
     sigma = jnp.where(present, state.dual / gaps, 0)
-    row_weights = 1 / (smooth_norm(violation) / rho + problem.pad(1 / sigma[:count]))
-    target = violation + problem.pad(barrier_slope[:count] / sigma[:count])
-    (low_slope, high_slope), (low_sigma, high_sigma) = (
-        problem.sides(barrier_slope),
-        problem.sides(sigma),
-    )
+    low_push, high_push = problem.sides(push)
+    low_sigma, high_sigma = problem.sides(sigma)
+    target = violation + problem.pad(push[:count] / sigma[:count])
+    row_weights = 1 / (smooth_norm(violation) / state.penalty + problem.pad(1 / sigma[:count]))
     if state.smoothing is not None:
-        own = problem.program.constraints
-        curvature = state.smoothing.curvature(problem.program.kinks, mu)
-        curvature *= frame.rows[own:] ** 2 / frame.objective
-        row_weights = row_weights.at[own:].set(curvature.clip(min=precision(x.dtype).eps ** 2))
-    diagonal = low_sigma + high_sigma + ~movable
-    solve, shift = barrier_solver(hessian, diagonal, normals, row_weights, state.shift)
+        curvature = state.smoothing.curvature(program.kinks, mu)
+        curvature *= frame.rows[program.kink_rows] ** 2 / frame.objective
+        curvature = curvature.clip(min=precision(x.dtype).eps ** 2)
+        row_weights = row_weights.at[program.kink_rows].set(curvature)
 
-    dx, y = solve(gradient - low_slope + high_slope, target)
-    y = problem.program.without_kinks(y)
-    d_slack = (barrier_slope[:count] - y[:count]) / sigma[:count]
+    diagonal = low_sigma + high_sigma + ~movable
+    solve, shift = barrier_solver(hessian, diagonal, jacobian, row_weights, state.shift)
+    dx, y = solve(gradient - low_push + high_push, target)
+    y = program.without_kinks(y)
+
+    # What was eliminated, and the merit function's slope along all of it.
+    d_slack = (push[:count] - y[:count]) / sigma[:count]
     d_gaps = jnp.where(present, problem.stack(d_slack, dx, -dx), 0)
     d_dual = jnp.where(present, mu / gaps - state.dual - sigma * d_gaps, 0)
-    d_violation = normals.times(dx) + problem.pad(d_slack)
-    slope = dot(gradient, dx) - dot(barrier_slope, d_gaps)
-    slope += rho * dot(violation, d_violation) / smooth_norm(violation)
-    finite = jnp.isfinite(
-        hessian.entries.sum() + gradient + normals.transposed_times(violation)
-    ).all()
-    return Direction(dx, d_gaps, d_dual, y, slope, shift, finite, normals, solve)
+    d_violation = jacobian.times(dx) + problem.pad(d_slack)
+    slope = dot(gradient, dx) - dot(push, d_gaps)
+    slope += state.penalty * dot(violation, d_violation) / smooth_norm(violation)
+
+    everything = hessian.entries.sum() + gradient + jacobian.transposed_times(violation)
+    finite = jnp.isfinite(everything).all()
+    return Direction(dx, d_gaps, d_dual, y, slope, shift, finite, jacobian, solve)
 
 
 def line_search(
@@ -91,15 +105,22 @@ def line_search(
     direction: Direction,
     noise: Array,
 ) -> tuple[Array, Array, Array]:
-    """Backtracks to an Armijo step, or to 0. After one failure the path bends by a second-order
-    correction, against the Maratos effect."""
-    program, box, frame, mu = problem.smoothed(state), problem.box, state.frame, state.barrier
-    count, gaps = program.inequalities, problem.gaps(x, state.slack, frame)
-    longest = jnp.minimum(
-        to_boundary(gaps, direction.gaps, mu),
-        _MAX_STEP * (1 + distance(x, frame)) / positive_or(largest(direction.x), 1),
-    )
-    lowest, highest = (x + (1 - kept(mu)) * (bound - x) for bound in (box.lower, box.upper))
+    """Backtracks to an Armijo step, or to 0. Returns the step, and the new x and slacks.
+
+    After one failure the path bends by a second-order correction, against the Maratos effect
+    (Nocedal and Wright, section 15.6). `noise` is the round-off in the merit function.
+    """
+    program = problem.smoothed(state)
+    box = problem.box
+    frame = state.frame
+    mu = state.barrier
+    count = program.inequalities
+    gaps = problem.gaps(x, state.slack, frame)
+
+    farthest = INTERIOR.max_step * (1 + distance(x, frame)) / positive_or(largest(direction.x), 1)
+    longest = jnp.minimum(to_boundary(gaps, direction.gaps, mu), farthest)
+    lowest = x + (1 - kept(mu)) * (box.lower - x)
+    highest = x + (1 - kept(mu)) * (box.upper - x)
 
     def cost(trial: Array, c: Array, slack: Array) -> Array:
         """The barrier and the penalty, less their values at x."""
@@ -108,41 +129,44 @@ def line_search(
         before = smooth_norm(model.c / frame.rows + problem.pad(state.slack))
         return state.penalty * (smooth_norm(c + problem.pad(slack)) - before) - mu * barrier
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, tries, step, correction, *_ = carry
-        trial = x + frame.length * (step * direction.x + (step / longest) ** 2 * correction)
-        trial = box.clip(jnp.clip(trial, lowest, highest))
-        rows = program(trial)
-        c = program.without_kinks(rows[program.q :]) / frame.rows
-        # A slack may follow its constraint's true value instead, when that is cheaper.
+    def cheaper_slack(trial: Array, c: Array, step: Array) -> tuple[Array, Array]:
+        """The slacks follow the step, or their constraints' true values. Also gives the cost."""
         linear = state.slack + step * direction.gaps[:count]
-        exact = jnp.where(-c[:count] > _SLACK_RESET * linear, -c[:count], linear)
-        costs = cost(trial, c, exact), cost(trial, c, linear)
-        slack = jnp.where(costs[0] <= costs[1], exact, linear)
-        change = dot(weights, rows[: program.q] - model.f) / frame.objective + jnp.minimum(*costs)
-        accepted = (change <= _ARMIJO * step * direction.slope + noise) & (change > -jnp.inf)
+        exact = jnp.where(-c[:count] > INTERIOR.slack_reset * linear, -c[:count], linear)
+        exact_cost = cost(trial, c, exact)
+        linear_cost = cost(trial, c, linear)
+        slack = jnp.where(exact_cost <= linear_cost, exact, linear)
+        return slack, jnp.minimum(exact_cost, linear_cost)
 
-        factor = jnp.where(tries < _GENTLE_BACKTRACKS, _GENTLE_FACTOR, _FAST_FACTOR)
-        shorter = jnp.where(accepted, step, factor * step)
+    def attempt(last: _Trial) -> _Trial:
+        step = last.step
+        trial = x + frame.length * (step * direction.x + (step / longest) ** 2 * last.correction)
+        trial = box.clip(jnp.clip(trial, lowest, highest))
+        f, c = jnp.split(program(trial), [program.q])
+        c = program.without_kinks(c) / frame.rows
+        slack, added = cheaper_slack(trial, c, step)
+        change = dot(weights, f - model.f) / frame.objective + added
+        promised = INTERIOR.armijo * step * direction.slope
+        is_accepted = (change <= promised + noise) & (change > -jnp.inf)
+
+        factor = jnp.where(last.tries < INTERIOR.halvings, 0.5, INTERIOR.fast_backtrack)
+        next_step = jnp.where(is_accepted, step, factor * step)
+        correction = last.correction
         if program.constraints:
-            missed = c - model.c / frame.rows - step * direction.normals.times(direction.x)
-            missed = program.without_kinks(missed)
-            missed = jnp.where(accepted | (tries > 0), 0, missed)  # which costs nothing
+            is_first = last.tries == 0
+            missed = c - model.c / frame.rows - step * direction.jacobian.times(direction.x)
+            # A sparse solve for a zero right-hand side costs nothing.
+            missed = jnp.where(is_first & ~is_accepted, program.without_kinks(missed), 0)
             second_order, _ = direction.solve(jnp.zeros_like(x), missed)
-            modest = largest(second_order) < longest * largest(direction.x)
-            correction = jnp.where((tries == 0) & modest, second_order, correction)
-            shorter = jnp.where(tries == 0, step, shorter)
-        return accepted, tries + 1, shorter, correction, trial, slack
+            is_modest = largest(second_order) < longest * largest(direction.x)
+            correction = jnp.where(is_first & is_modest, second_order, correction)
+            next_step = jnp.where(is_first, step, next_step)
+        return _Trial(is_accepted, last.tries + 1, next_step, correction, trial, slack)
 
-    start: tuple[Array, ...] = (
-        jnp.array(False),
-        jnp.array(0),
-        longest,
-        jnp.zeros_like(x),
-        x,
-        state.slack,
-    )
-    accepted, _, step, _, trial, slack = loop(
-        lambda carry: ~carry[0] & (carry[1] < _MAX_BACKTRACKS), attempt, start, longest > 0
-    )
-    return select(accepted, (step, trial, slack), (jnp.zeros_like(step), x, state.slack))
+    def goes_on(last: _Trial) -> Array:
+        return ~last.is_accepted & (last.tries < INTERIOR.max_backtracks)
+
+    first = _Trial(jnp.array(False), jnp.array(0), longest, jnp.zeros_like(x), x, state.slack)
+    last = loop(goes_on, attempt, first, longest > 0)
+    no_step = (jnp.zeros_like(longest), x, state.slack)
+    return select(last.is_accepted, (last.step, last.x, last.slack), no_step)

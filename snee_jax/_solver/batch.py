@@ -129,7 +129,7 @@ class BatchSolver:
         # The general method can rescue a badly scaled quadratic program. Only an eager call can
         # afford it, since there it is compiled only if it is needed.
         if self.program.quadratic and self.goal is None:
-            again = task.needed & ~task.effort.rough & (minima.status == Status.NOT_CONVERGED)
+            again = task.needed & ~task.effort.inexact & (minima.status == Status.NOT_CONVERGED)
             if again.any():
                 general = self.program.replace(kind=Kind.CONVEX)
                 minima = select(again, self._in_blocks(general, tasks, again), minima)
@@ -215,7 +215,7 @@ def _solve(
         own, start = with_goal(program, task.goal), task.start
         if not own.convex:
             start = select(task.restart < 0, start, spread_start(own, box, task.restart))
-        effort = task.effort if own.matrix_free else task.effort._replace(rough=NO)
+        effort = task.effort if own.matrix_free else task.effort._replace(inexact=NO)
         return minimize(own, box, task.weights, start, stock, task.needed, effort)
 
     def solve_lanes(task: Task) -> Minimum:
@@ -229,7 +229,7 @@ def _solve(
     count = jnp.max(every.needed * jnp.arange(1, size + 1))
     passes = -(-count // lanes)
     if lanes > 1:
-        is_chain = (every.is_chained & ~every.effort.rough).any()
+        is_chain = (every.is_chained & ~every.effort.inexact).any()
         passes = jnp.where(is_chain & (count <= FEW_ROWS), count, passes)
 
     def next_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -1,95 +1,83 @@
-"""The test of the first-order conditions, which reads the error from the Newton step."""
+"""The test of the first-order conditions.
 
-from typing import Any, NamedTuple
+The Newton step estimates the distance to the solution, and does so in any units, which a residual
+does not. So a point passes if its step is short, or if its residual is all round-off. Two guards
+catch the cases in which that would mislead: a singularity, and multipliers without a bound.
+"""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._model.program import Program
 from .._numerics.linalg import dot
+from .._numerics.matrices import Matrix
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
-from .point import Point
-from .quadratic import Model, Scaling
-
-STALL = 0.9  # a step that shrinks less than this has stopped converging
-_RESIDUAL_MARGIN = 10  # times the loosest tolerance: the most residual that a short step excuses
-_NOISE = 1e-3  # the most relative error that we accept from a function's own iterations
-ROUGH_GAIN = 1e-10  # a network's plateaus gain more than this, so it tells them from minima
-
-
-class Iterate(NamedTuple):
-    """What is known at a point."""
-
-    point: Point
-    model: Model
-    scaling: Scaling
-    x_margin: Array  # a change in x that is too small to matter
-    c_margin: Array  # likewise in each constraint
-    shift: Array  # added to the Hessian's diagonal
-
-
-class Step(NamedTuple):
-    x: Array
-    y: Array
-    z: Array  # the bounds' multipliers after it: negative on a lower bound, positive on an upper
+from .model import Model
+from .newton_step import Iterate, Step
+from .scaling import Scaling
+from .settings import NEWTON
 
 
 def accuracy(
-    here: Iterate, step: Step, last_error: Array, noisy: bool, rough: Array | bool
+    program: Program, here: Iterate, step: Step, last_error: Array, inexact: Array
 ) -> tuple[Array, Array]:
     """The relative error that the step shows, and whether the first-order conditions hold."""
-    point, model, scaling, fixed = here.point, here.model, here.scaling, here.point.fixed
-    tolerance, slopes = precision(step.x.dtype), abs(model.normals)
-    x_noise = tolerance.roundoff * jnp.abs(point.x)
-    loose: Any = max(tolerance.loose, _NOISE if noisy else 0)
+    loose: Any = max(precision(program.dtype).loose, NEWTON.function_noise * program.noisy)
+    if program.matrix_free:
+        error, is_short = _judged_as_a_whole(here, step, program.noisy, inexact)
+        loose = jnp.where(inexact, max(loose, NEWTON.function_noise), loose)
+    else:
+        error, is_short = _judged_by_variable(here, step, last_error, loose)
 
-    moves = jnp.where(jnp.abs(step.x) <= x_noise, 0, step.x / scaling.resolution)
-    error = jnp.maximum(largest(moves), tolerance.tight * _violation(here, model.c))
-    feasible = _violation(here, model.c) <= 1
+    model = here.model
+    residual = model.gradient + model.jacobian.transposed_times(step.y)
+    residual = jnp.where(here.point.fixed, 0, jnp.abs(residual))
+    noise = _residual_noise(here)
+    is_roundoff = (residual <= noise).all() & _meets_working_set(here, model.c)
+    # Beside a singularity the steps are short although the gradient is not.
+    is_small = (residual <= noise + NEWTON.residual_margin * loose * _gradient_scale(here)).all()
+    holds = is_roundoff | (is_short & is_small)
+    if program.m:
+        holds &= is_consistent(here, step) & ~_has_unbounded_multipliers(here)
+    return error, holds
 
-    residual = jnp.where(fixed, 0, jnp.abs(model.gradient + model.normals.transposed_times(step.y)))
-    # Through the multipliers, one variable's round-off reaches all that share a constraint.
-    links = slopes.scaled(point.active, jnp.where(fixed, 0, scaling.length))
-    y_noise = links.times(model.noise * scaling.length) / links.row_squares()
-    noise = model.noise + slopes.transposed_times(positive_or(y_noise, 0))
-    at_roundoff = (residual <= noise).all() & feasible
+
+def _judged_by_variable(
+    here: Iterate, step: Step, last_error: Array, loose: float
+) -> tuple[Array, Array]:
+    """The largest relative change in any variable, and whether that is short enough."""
+    x = here.point.x
+    tolerance = precision(x.dtype)
+    is_noise = jnp.abs(step.x) <= tolerance.roundoff * jnp.abs(x)
+    change = largest(jnp.where(is_noise, 0, step.x / here.scaling.resolution))
+    error = jnp.maximum(change, tolerance.tight * _violation(here, here.model.c))
 
     # In a valley as flat as x⁴ the steps stop shrinking early, but no longer gain anything.
-    decrement = jnp.abs(dot(model.gradient, step.x))
-    least = dot(jnp.where(fixed, 0, model.curvature), (tolerance.tight * point.x) ** 2)
-    futile = (decrement <= jnp.minimum(least, tolerance.eps * scaling.objective)) & feasible
-    stalled = error > STALL * last_error
-    short = (error <= tolerance.tight) | (stalled & (futile | (error <= loose)))
-
-    if model.hessian is None:
-        # Conjugate gradients spread their error over all variables, so it is judged as a whole.
-        share = decrement / total_scale(model, scaling, fixed)
-        short = share <= decrement_goal(decrement.dtype, noisy, rough)
-        error = jnp.where(decrement == 0, 0, jnp.sqrt(share))
-        loose = jnp.where(rough, max(loose, _NOISE), loose)
-
-    # Beside a singularity the steps are short although the gradient is not.
-    change = largest(jnp.where(fixed, 0, model.gradient_size * scaling.magnitude))
-    allowed = _RESIDUAL_MARGIN * loose * (change + scaling.objective) / scaling.magnitude
-    stationary = (residual <= noise + allowed).all()
-    accurate = at_roundoff | (short & stationary)
-    if not point.y.size:
-        return error, accurate
-
-    # Dependent constraints admit multipliers so large that their round-off hides the objectives.
-    objective_terms = largest(model.objective_size * scaling.length)
-    constraint_noise = tolerance.roundoff * largest(links.transposed_times(jnp.abs(point.y)))
-    fritz_john = (constraint_noise > tolerance.loose * objective_terms) & (objective_terms > 0)
-    return error, accurate & is_consistent(here, step) & ~fritz_john
+    curvature = jnp.where(here.point.fixed, 0, here.model.curvature)
+    negligible = jnp.minimum(
+        dot(curvature, (tolerance.tight * x) ** 2), tolerance.eps * here.scaling.objective
+    )
+    is_futile = (_decrement(here, step) <= negligible) & _meets_working_set(here, here.model.c)
+    has_stalled = error > NEWTON.stalled_rate * last_error
+    return error, (error <= tolerance.tight) | (has_stalled & (is_futile | (error <= loose)))
 
 
-def is_consistent(here: Iterate, step: Step) -> Array:
-    """Whether the step meets all the linearised constraints of the working set."""
-    return _violation(here, here.model.c + here.model.normals.times(step.x)) <= 1
+def _judged_as_a_whole(
+    here: Iterate, step: Step, noisy: bool, inexact: Array
+) -> tuple[Array, Array]:
+    """The same from what the step would gain, since conjugate gradients spread their error."""
+    decrement = _decrement(here, step)
+    share = decrement / total_scale(here.model, here.scaling, here.point.fixed)
+    error = jnp.where(decrement == 0, 0, jnp.sqrt(share))
+    return error, share <= decrement_goal(decrement.dtype, noisy, inexact)
 
 
-def _violation(here: Iterate, c: Array) -> Array:
-    return largest(jnp.where(here.point.active & (c != 0), c / here.c_margin, 0))
+def _decrement(here: Iterate, step: Step) -> Array:
+    """|∇L · dx|, which is twice what the step gains."""
+    return jnp.abs(dot(here.model.gradient, step.x))
 
 
 def total_scale(model: Model, scaling: Scaling, fixed: Array) -> Array:
@@ -98,16 +86,64 @@ def total_scale(model: Model, scaling: Scaling, fixed: Array) -> Array:
     return gains.sum() + precision(gains.dtype).root * scaling.objective
 
 
-def decrement_goal(dtype: Any, noisy: bool, rough: Array | bool) -> Array:
+def decrement_goal(dtype: Any, noisy: bool, inexact: Array | bool) -> Array:
     """The share of `total_scale` that a Newton step may still gain at a minimum."""
-    eps = max(precision(dtype).eps, _NOISE**2 if noisy else 0)
-    return jnp.where(rough, max(eps, ROUGH_GAIN), eps)
+    eps = max(precision(dtype).eps, NEWTON.function_noise**2 * noisy)
+    return jnp.where(inexact, max(eps, NEWTON.inexact_gain), eps)
+
+
+def _gradient_scale(here: Iterate) -> Array:
+    """For each variable: the slope at which its magnitude would matter to the weighted sum."""
+    magnitude = here.scaling.magnitude
+    change = largest(jnp.where(here.point.fixed, 0, here.model.gradient_size * magnitude))
+    return (change + here.scaling.objective) / magnitude
+
+
+def _active_slopes(here: Iterate) -> Matrix:
+    """|A| over the working set and the free variables, with each of those in its own length."""
+    lengths = jnp.where(here.point.fixed, 0, here.scaling.length)
+    return abs(here.model.jacobian).scaled(here.point.active, lengths)
+
+
+def _residual_noise(here: Iterate) -> Array:
+    """Through the multipliers, one variable's round-off reaches all that share a constraint."""
+    model = here.model
+    slopes = _active_slopes(here)
+    y_noise = slopes.times(model.noise * here.scaling.length) / slopes.row_squares()
+    return model.noise + abs(model.jacobian).transposed_times(positive_or(y_noise, 0))
+
+
+def _has_unbounded_multipliers(here: Iterate) -> Array:
+    """Whether they are so large that their round-off hides the objectives.
+
+    Dependent constraints admit such multipliers at points that are no minima (Fritz John points).
+    """
+    tolerance = precision(here.point.x.dtype)
+    objectives = largest(here.model.objective_size * here.scaling.length)
+    constraints = largest(_active_slopes(here).transposed_times(jnp.abs(here.point.y)))
+    return (tolerance.roundoff * constraints > tolerance.loose * objectives) & (objectives > 0)
+
+
+def is_consistent(here: Iterate, step: Step) -> Array:
+    """Whether the step meets all the linearised constraints of the working set."""
+    return _meets_working_set(here, here.model.c + here.model.jacobian.times(step.x))
+
+
+def _meets_working_set(here: Iterate, c: Array) -> Array:
+    return _violation(here, c) <= 1
+
+
+def _violation(here: Iterate, c: Array) -> Array:
+    """The largest |c| in the working set, as a multiple of its margin."""
+    return largest(jnp.where(here.point.active & (c != 0), c / here.c_margin, 0))
 
 
 def value_error(here: Iterate, weights: Array, noisy: bool) -> Array:
     """A bound on the error in the weighted sum, at a point that has passed `accuracy`."""
-    point, model, tolerance = here.point, here.model, precision(weights.dtype)
-    terms = dot(jnp.abs(jnp.concatenate([weights, point.y])), jnp.abs(model.rows))
-    moves = jnp.where(point.fixed, tolerance.roundoff * jnp.abs(point.x), here.x_margin)
-    error = (_NOISE if noisy else tolerance.roundoff) * terms + dot(model.gradient_size, moves)
-    return error + tolerance.flat * here.scaling.objective
+    point = here.point
+    tolerance = precision(weights.dtype)
+    terms = dot(jnp.abs(jnp.concatenate([weights, point.y])), jnp.abs(here.model.rows))
+    in_values = (NEWTON.function_noise if noisy else tolerance.roundoff) * terms
+    x_error = jnp.where(point.fixed, tolerance.roundoff * jnp.abs(point.x), here.x_margin)
+    from_x = dot(here.model.gradient_size, x_error)
+    return in_values + from_x + tolerance.flat * here.scaling.objective

@@ -14,7 +14,7 @@ class Effort(NamedTuple):
     """What a solve may leave out, and what it must not."""
 
     may_give_up: Any = NO  # early, since it is one start among many
-    rough: Any = NO  # it only explores, so a matrix-free solve needs only a few digits
+    inexact: Any = NO  # it only explores, so a matrix-free solve needs only a few digits
     tangent: Any = YES  # without it, a solve that is not dense gives zeros for dx/dλ
     is_global: Any = NO  # other starts are tried too, so none may cross a pole
 
@@ -23,16 +23,18 @@ EXACT = Effort()
 
 
 class Tangent(NamedTuple):
-    """Derivatives of a solution with respect to the weights, which run along the last axis."""
+    """The derivatives of a solution with respect to the weights, which run along the last axis."""
 
     x: Array
     y: Array
     f: Array  # J
-    still: Array  # for each objective: its column of J is zero, to the problem's own scale
-    jumps: Array  # for each objective: its column of J is infinite
+    is_zero: Array  # for each objective: its column of J is zero, to the problem's own scale
+    is_unbounded: Array  # for each objective: its column of J is infinite
 
 
 class Minimum(NamedTuple):
+    """How a solve has ended. With leading axes it holds many."""
+
     point: Point
     rows: Array  # the objectives and the constraints
     tangent: Tangent
@@ -45,7 +47,7 @@ class Minimum(NamedTuple):
         return self.rows[..., : self.rows.shape[-1] - self.point.y.shape[-1]]
 
     def without_tangent(self) -> "Minimum":
-        """For keeping many."""
+        """Without its largest part, for a caller that keeps many."""
         return self._replace(tangent=cast(Tangent, None))
 
     @property
@@ -53,16 +55,25 @@ class Minimum(NamedTuple):
         return self.status == Status.SUCCESS
 
 
+def first_status(endings: dict[Status, Array], otherwise: Any = Status.NOT_CONVERGED) -> Array:
+    """The first status whose condition holds."""
+    return xp.select(list(endings.values()), list(endings), otherwise).astype(np.int32)
+
+
 def once_feasible(status: Array, is_feasible: Array | bool = False) -> Array:
-    """The statuses of solves under the same constraints. If any point is known to meet those, a
-    solve that found none has only stalled."""
+    """Replaces INFEASIBLE by NOT_CONVERGED, if some point is known to meet the constraints.
+
+    A success among these statuses is such a point.
+    """
     stalled = (status == Status.INFEASIBLE) & (is_feasible | (status == Status.SUCCESS).any())
     return xp.where(stalled, Status.NOT_CONVERGED, status).astype(np.int32)
 
 
 def blank(q: int, point: Point) -> Minimum:
     """A placeholder with the shapes of a result for q objectives."""
-    n, m, dtype = point.x.size, point.y.size, point.x.dtype
+    n = point.x.size
+    m = point.y.size
+    dtype = point.x.dtype
     no = xp.zeros(q, bool)
     dx, dy, df = (xp.zeros((rows, q), dtype) for rows in (n, m, q))
     return Minimum(

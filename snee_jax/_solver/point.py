@@ -11,7 +11,7 @@ from .._model.program import Program
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._runtime.arrays import xp
-from .quadratic import constraint_jacobian
+from .model import constraint_jacobian
 
 # A start below this is the round-off of an earlier solve, and says nothing about units.
 _NEGLIGIBLE_START = 1e-13
@@ -75,7 +75,7 @@ class Box(NamedTuple):
 
 def make_box(program: Program) -> Box:
     lower, upper = program.inner_bounds()
-    x = program.with_tops(jnp.clip(program.x0, program.lower, program.upper))
+    x = program.with_epigraphs(jnp.clip(program.x0, program.lower, program.upper))
     size = jnp.where(jnp.abs(x) < _NEGLIGIBLE_START, 0, jnp.abs(x))
     # A start at zero says nothing about units, but a bound or a constraint close by does. A far
     # one may stand for infinity, and a guess that is too small is corrected as x grows.
@@ -83,10 +83,10 @@ def make_box(program: Program) -> Box:
     nearest = jnp.where(distances > _NEGLIGIBLE_START, distances, 1).min(0).clip(max=1)
     is_feasible = jnp.array(True)
     if program.m:
-        rows, normals = constraint_jacobian(program, x)
-        slopes = abs(normals)
+        rows, jacobian = constraint_jacobian(program, x)
+        slopes = abs(jacobian)
         sizes = jnp.abs(rows[program.q :]) + slopes.times(jnp.abs(x))
-        c = (program(program.with_levels(x)) if program.levels else rows)[program.q :]
+        c = (program(program.with_thresholds(x)) if program.thresholds else rows)[program.q :]
         is_feasible = program.is_met(c, precision(x.dtype).tight * positive_or(sizes, 0))
         if program.piece is not None:
             # One kink may be a floor of 1e-12, but many together show the size of the data.
@@ -100,13 +100,15 @@ def make_box(program: Program) -> Box:
         nearest = jnp.minimum(nearest, 1 / slopes.holding(closeness).max(0))
     if program.matrix_free:
         # Some of a layer's random weights are almost zero, and that says nothing about them.
-        levels = jax.tree.map(lambda leaf: jnp.full_like(leaf, leaf.mean()), program.unravel(size))
-        size = jnp.maximum(size, ravel_pytree(levels)[0])
+        thresholds = jax.tree.map(
+            lambda leaf: jnp.full_like(leaf, leaf.mean()), program.unravel(size)
+        )
+        size = jnp.maximum(size, ravel_pytree(thresholds)[0])
     width = jnp.minimum(positive_or(program.upper - program.lower, 0), _WIDEST_BOX * size)
     typical = positive_or(jnp.maximum(size, width), nearest)
-    if count := program.peaks.count:
-        moves = slopes.scaled(columns=typical.at[-count:].set(0)).max(1)[program.peak_rows]
-        moves = positive_or(program.peaks.most(moves)[program.peaks.is_first], 0)
+    if count := program.max_terms.count:
+        moves = slopes.scaled(columns=typical.at[-count:].set(0)).max(1)[program.max_rows]
+        moves = positive_or(program.max_terms.most(moves)[program.max_terms.is_first], 0)
         typical = typical.at[-count:].set(positive_or(jnp.maximum(size[-count:], moves), 1))
     return Box(lower, upper, typical, is_feasible)
 

@@ -27,8 +27,8 @@ from .._runtime.control import select
 from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .kkt import definite_solver
+from .model import Model
 from .point import Box, Point, to_side
-from .quadratic import Model
 
 _MAX_ITERATIONS = 80
 _TO_BOUNDARY = 0.995  # the share of the way that a step may go
@@ -90,7 +90,7 @@ class PredictorCorrector(Solver):
             used &= most > 0
         self.rows = jnp.where(used, 1 / norms, 0)
         self.hessian = hessian.scaled(length, length / self.scale)
-        self.normals = model.normals.scaled(self.rows, length)
+        self.jacobian = model.jacobian.scaled(self.rows, length)
 
         self.free = jnp.append(box.movable, used)
         offset = jnp.append(model.gradient * length / self.scale, -model.c * self.rows)
@@ -112,7 +112,7 @@ class PredictorCorrector(Solver):
         misfit = jnp.where(present, _SIDES * (v - self.sides) - gaps, 0)
         stiffness = jnp.where(present, duals / gaps, 0)
         diagonal = stiffness.sum(0) + _PROXIMAL * tolerance.root / (1 + jnp.abs(v)) + ~self.free
-        solve = definite_solver(self.hessian, diagonal[:n], self.normals, 1 / diagonal[n:])
+        solve = definite_solver(self.hessian, diagonal[:n], self.jacobian, 1 / diagonal[n:])
         mean = self._mean(gaps * duals)
 
         def direction(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -177,8 +177,8 @@ class PredictorCorrector(Solver):
 
     def _field(self, v: Array) -> Array:
         x, y = jnp.split(v, [self.program.n])
-        pushes = self.hessian.times(x) + self.normals.transposed_times(y)
-        return self.offset + jnp.append(pushes, -self.normals.times(x))
+        pushes = self.hessian.times(x) + self.jacobian.transposed_times(y)
+        return self.offset + jnp.append(pushes, -self.jacobian.times(x))
 
     def _mean(self, products: Array) -> Array:
         count = self.present.sum(dtype=products.dtype)
@@ -200,10 +200,10 @@ class PredictorCorrector(Solver):
         """Farkas's lemma: whether the constraints' sum, weighted by y, is positive all around x.
         It gives that for a very large distance, and for a lesser one."""
         program, n, tolerance = self.program, self.program.n, precision(v.dtype)
-        if program.constraints == program.peaks.size:
+        if program.constraints == program.max_terms.size:
             return jnp.zeros(2, bool)
         y = self._signed(v[n:])
-        slope, value = self.normals.transposed_times(y), -y * self.offset[n:]
+        slope, value = self.jacobian.transposed_times(y), -y * self.offset[n:]
         is_held, bound = (
             jnp.where(slope > 0, part[0, :n], part[1, :n]) for part in (self.present, self.sides)
         )
@@ -219,7 +219,7 @@ def _equilibrate(model: Model, box: Box, x: Array) -> tuple[Array, Array, Array]
     length = jnp.where(box.movable, box.magnitude(x), 0)
     slopes, curvatures = model.objective_size * length, model.curvature * length**2
     scale = positive_or(largest(slopes + curvatures), 1)
-    norms = positive_or(abs(model.normals).scaled(columns=length).max(1), 1)
+    norms = positive_or(abs(model.jacobian).scaled(columns=length).max(1), 1)
     sizes = jnp.maximum(slopes / scale, jnp.sqrt(curvatures / scale))
-    sizes = jnp.maximum(sizes, abs(model.normals).scaled(1 / norms, length).max(0))
+    sizes = jnp.maximum(sizes, abs(model.jacobian).scaled(1 / norms, length).max(0))
     return jnp.minimum(length / positive_or(sizes, 1), box.upper - box.lower), scale, norms

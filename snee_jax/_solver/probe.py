@@ -1,7 +1,5 @@
 """Looks for a lower point where the derivatives cannot tell."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,11 +9,9 @@ from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest
 from .._runtime.control import when
+from .newton import NewtonState
 from .point import Box, Point
 from .starts import SMALL
-
-if TYPE_CHECKING:
-    from .newton import NewtonState
 
 _STEP = 1e-2  # of a variable's magnitude, along a degenerate direction
 _NOISE = 100  # times round-off: the least gain that a probe believes
@@ -27,11 +23,11 @@ def for_lower_point(
     box: Box,
     weights: Array,
     point: Point,
-    state: "NewtonState",
+    state: NewtonState,
     origin: Array,
     is_early: Array,
 ) -> tuple[Array, Array]:
-    """Whether there is one near where Newton's method has converged, and the lowest.
+    """Whether a point near Newton's result is lower, and the lowest that was tried.
 
     Flat directions are tried only while it `is_early`, since they may go on for ever.
     """
@@ -52,27 +48,32 @@ def for_lower_point(
 
 
 def _along_degenerate(
-    program: Program, box: Box, weights: Array, point: Point, state: "NewtonState", origin: Array
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState, origin: Array
 ) -> tuple[Array, Array]:
-    """At the origin of x³ or −x⁴, or on a plateau where the gradient has underflowed since the
-    start."""
-    absent = state.degenerate == 1
-    uneven = jnp.where(absent, generic_direction(point.x), state.degenerate)
-    step = _STEP * box.magnitude(point.x) * uneven / largest(uneven)
-    trials = box.clip(
-        jnp.stack([point.x + step, point.x - step, jnp.where(absent, origin, point.x)])
-    )
-    rows, given = jax.vmap(program)(trials), program.is_given
+    """Tries both ways along a direction without curvature, as at the origin of x³ or −x⁴.
+
+    A variable without effect also goes back to its start, in case its gradient has underflowed.
+    """
+    x = point.x
+    has_no_effect = state.degenerate == 1
+    direction = jnp.where(has_no_effect, generic_direction(x), state.degenerate)
+    step = _STEP * box.magnitude(x) * direction / largest(direction)
+    trials = box.clip(jnp.stack([x + step, x - step, jnp.where(has_no_effect, origin, x)]))
+
+    rows = jax.vmap(program)(trials)
+    given = program.is_given
     allowed = (point.active | ~given | (rows[:, program.q :] <= 0)).all(1)
     gain = dot(state.rows - rows, jnp.concatenate([weights, given * point.y]))
     return _best(trials, jnp.where(allowed, gain, 0), weights, point, state)
 
 
 def _all_around(
-    program: Program, box: Box, weights: Array, point: Point, state: "NewtonState"
+    program: Program, box: Box, weights: Array, point: Point, state: NewtonState
 ) -> tuple[Array, Array]:
-    """At a jump, or a kink that is concave or that the solver does not follow."""
-    x, q, tolerance = point.x, program.q, precision(weights.dtype)
+    """Tries short steps every way: for a jump, or a kink that is concave or is not followed."""
+    x = point.x
+    q = program.q
+    tolerance = precision(weights.dtype)
     directions = jnp.stack([generic_direction(x), jnp.ones_like(x)])
     if program.n <= SMALL:
         directions = jnp.vstack([directions, jnp.eye(program.n, dtype=x.dtype)])
@@ -92,8 +93,10 @@ def _all_around(
 
 
 def _best(
-    trials: Array, gain: Array, weights: Array, point: Point, state: "NewtonState"
+    trials: Array, gain: Array, weights: Array, point: Point, state: NewtonState
 ) -> tuple[Array, Array]:
-    tolerance, coefficients = precision(weights.dtype), jnp.concatenate([weights, point.y])
+    """Whether any trial gains more than round-off, and the one that gains most."""
+    tolerance = precision(weights.dtype)
+    coefficients = jnp.concatenate([weights, point.y])
     noise = _NOISE * tolerance.roundoff * dot(jnp.abs(coefficients), jnp.abs(state.rows))
     return gain.max() > noise + tolerance.flat * state.objective_scale, trials[gain.argmax()]

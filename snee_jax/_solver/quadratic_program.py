@@ -10,12 +10,12 @@ from .._numerics.precision import precision
 from .._results import Status
 from .._runtime.control import loop, select
 from .._runtime.progress import tick
+from .max_terms import with_active_indices
 from .minimum import Effort, Minimum, blank
+from .model import linearize
 from .newton import ActiveSetNewton
-from .peaks import with_leaders
 from .point import Box, Point
 from .predictor_corrector import Iterate, PredictorCorrector, start_iterate
-from .quadratic import linearize
 
 _ROUGH_GOAL = 1e-6
 # What each attempt adds to the one before, which has failed:
@@ -59,17 +59,11 @@ def minimize_quadratic(
         diverged = last.has_diverged | box.has_diverged(guess.x, origin)
         hopeless = diverged | (state.status == Status.INFEASIBLE)
         hopeless |= state.status == Status.NOT_FINITE
-        if program.peaks.size:
-            guess = with_leaders(program, weights, guess)
+        if program.max_terms.size:
+            guess = with_active_indices(program, weights, guess)
 
-        newton = ActiveSetNewton(
-            program,
-            box,
-            keep_weak=number >= _FURTHER,
-            effort=effort,
-            cautious=number >= _CAUTIOUS,
-            constant=model,
-        )
+        phase = jnp.select([number >= _CAUTIOUS, number >= _FURTHER], [3, 2], 0)
+        newton = ActiveSetNewton(program, box, phase, effort, constant=model)
         point, judged = newton.run(guess, weights, needed=last.running & ~hopeless)
         endings = {
             Status.SUCCESS: judged.converged,

@@ -13,19 +13,17 @@ from jax import Array
 from .._model.kinks.pieces import Groups
 from .._model.program import Program
 from .._numerics.vectors import largest, positive_or
-
-_KEPT = 0.01  # of a dual's distance from the unit sphere, by one step
-_RETREAT, _RETREATS = 1e-2, 6  # of the radii, when they take a function out of its domain
+from .settings import INTERIOR
 
 
 class Smoothing(NamedTuple):
     """For each of the kinks' rows."""
 
     reach: Array  # how far z moves with x; the radius is μ times this
-    dual: Array
+    dual: Array  # the estimate of the slope z / ‖z‖, inside the unit ball
     z: Array
-    weight: Array
-    retreats: Array
+    weight: Array  # see `Program.weigh`
+    retreats: Array  # how many times all radii have been cut, to stay in the functions' domain
 
     @classmethod
     def at(cls, program: Program, x: Array) -> "Smoothing":
@@ -34,13 +32,18 @@ class Smoothing(NamedTuple):
         return cls(zeros, program.kinks.directions(z), z, zeros, jnp.array(0))
 
     def radius(self, barrier: Array) -> Array:
-        return barrier * self.reach * _RETREAT ** self.retreats.astype(barrier.dtype)
+        return (
+            barrier * self.reach * INTERIOR.smoothing_retreat ** self.retreats.astype(barrier.dtype)
+        )
 
     def applied(self, program: Program, barrier: Array, first: Array) -> Program:
-        """At `first` the kinks are straight, so that their curvature does not set the scaling."""
+        """The program with its kinks smoothed.
+
+        At `first` they are straight, so that their curvature does not set the scaling.
+        """
         radius = self.radius(barrier)
         # Lowered by r, a convex constraint stays feasible.
-        lowered = (self.retreats == 0) & (program.constraints > program.peaks.size)
+        lowered = (self.retreats == 0) & (program.constraints > program.max_terms.size)
         shift = jnp.where(lowered, -radius / program.kinks.widths.astype(radius.dtype), 0)
         return program.holding(
             held=jnp.full(radius.shape, first), slope=self.dual, radius=radius, shift=shift
@@ -56,12 +59,15 @@ class Smoothing(NamedTuple):
         """After z has moved by `step` times the Newton step `change`."""
         unit, inverse = self._tangent(kinks, barrier)
         dual = unit + (change - self.dual * kinks.total(unit * change)) * inverse
-        most = 1 - _KEPT * (1 - kinks.norms(self.dual))
+        most = 1 - INTERIOR.kink_dual_kept * (1 - kinks.norms(self.dual))
         dual *= most / jnp.maximum(kinks.norms(dual), most)
         return self._replace(dual=dual, z=self.z + step * change)
 
     def widened(self, kinks: Groups, barrier: Array, norms: Array, objective: Array) -> "Smoothing":
-        """`norms` are those of the rows' gradients. Inside other kinks they may begin as zero."""
+        """Gives a `reach` to each kink that has none yet.
+
+        `norms` are those of the rows' gradients. Inside other kinks they may begin as zero.
+        """
         norms = jnp.nan_to_num(kinks.norms(norms), posinf=0)
         # Each kink then has about the share of the barrier that a constraint would have.
         factor = jnp.clip(objective / (jnp.abs(self.weight) * norms).mean(), 1, kinks.size**0.5)
@@ -71,7 +77,8 @@ class Smoothing(NamedTuple):
         )
 
     def retreated(self, finite: Array) -> tuple["Smoothing", Array]:
-        retreats = ~finite & (self.retreats < _RETREATS)
+        """With smaller radii, unless the functions were `finite`. Also says whether it changed."""
+        retreats = ~finite & (self.retreats < INTERIOR.max_retreats)
         return self._replace(retreats=self.retreats + retreats), retreats
 
     def guess(self, kinks: Groups) -> tuple[Array, Array]:

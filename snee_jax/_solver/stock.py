@@ -11,7 +11,8 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics.linalg import dot
-from .point import Box
+from .._results import Status
+from .point import Box, Point, cold_start
 
 _OPTAX_STEPS = 2_000
 
@@ -41,8 +42,9 @@ class Stock:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Stock) and self.given is other.given
 
-    def descend(self, program: Program, box: Box, weights: Array, x: Array) -> Array:
-        if program.constraints > program.peaks.size:
+    def descend(self, program: Program, box: Box, weights: Array, x: Array) -> tuple[Point, Array]:
+        """Runs the solver from x. Returns where it has stopped, and a status."""
+        if program.constraints > program.max_terms.size:
             raise ValueError(
                 "`solver` cannot be set for a problem with `inequalities` or `equalities`, or in "
                 "the ε-constraint form: jaxopt's solvers have none. Leave it out."
@@ -50,12 +52,17 @@ class Stock:
 
         def whole(params: Any) -> Array:
             x = _ravel(params)
-            return program.with_levels(jnp.pad(x, (0, program.n - x.size)))
+            return program.with_thresholds(jnp.pad(x, (0, program.n - x.size)))
 
         def weighted(params: Any) -> Array:
             return dot(weights, program.objectives(_inside(box, whole(params))))
 
-        return box.clip(whole(_run(self.make, weighted, program, box, x, program.unravel)))
+        end = box.clip(whole(_run(self.make, weighted, program, box, x)))
+        value = dot(weights, program.objectives(end))
+        is_finite = jnp.isfinite(end).all() & jnp.isfinite(value)
+        point = cold_start(program, box, jnp.where(is_finite, end, x))
+        point = point._replace(x=jnp.where(value == -jnp.inf, jnp.inf, point.x))  # it has diverged
+        return point, jnp.where(is_finite, Status.SUCCESS, Status.NOT_FINITE).astype(jnp.int32)
 
 
 def _ravel(params: Any) -> Array:
@@ -79,14 +86,12 @@ def _with_values(optimizer: Any, fun: Any) -> Any:
     return optax.GradientTransformation(optimizer.init, update)
 
 
-def _run(make: Any, fun: Any, program: Program, box: Box, x: Array, unravel: Any) -> Any:
+def _run(make: Any, fun: Any, program: Program, box: Box, x: Array) -> Any:
     from .base import IterativeSolver, jaxopt
 
-    solver = (
-        make(fun=fun)
-        if "fun" in inspect.signature(make).parameters or isinstance(make, functools.partial)
-        else make(fun)
-    )
+    unravel = program.unravel
+    by_keyword = "fun" in inspect.signature(make).parameters or isinstance(make, functools.partial)
+    solver = make(fun=fun) if by_keyword else make(fun)
     if not isinstance(solver, IterativeSolver):
         raise TypeError(f"`solver` must be an iterative jaxopt solver, not {solver!r}.")
     parameters = inspect.signature(solver.init_state).parameters

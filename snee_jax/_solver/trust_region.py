@@ -2,7 +2,8 @@
 
 It follows negative curvature to the edge of the region, so it suits problems that are not convex
 and are badly conditioned, as networks are. A variable that the gradient presses against its bound
-is held, and the step is projected onto the box.
+is held, and the step is projected onto the box. The variables are scaled by the root of the
+Hessian's diagonal, so a radius is the root of a change in the weighted sum.
 """
 
 import dataclasses
@@ -21,27 +22,20 @@ from .._results import Status
 from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .convergence import decrement_goal, total_scale
+from .minimum import first_status
+from .model import Model, linearize
 from .point import Box
-from .quadratic import linearize, measure
-
-_MAX_ITERATIONS = 400
-_MAX_PRODUCTS = 2_000  # in one iteration
-_FORCING = 0.3  # the loosest tolerance of conjugate gradients; it falls with the gradient's root
-# The ratio of the actual to the predicted gain: to accept a step, to keep the radius, to widen it.
-_ACCEPTED, _POOR, _GOOD = 1e-2, 0.25, 0.75
-_SHRINK, _GROW = 0.25, 2
-_VALUE_NOISE = 100  # times round-off: a smaller gain is measured by the slopes instead
-_LAST_GAIN = 10
-_RUNAWAY = 1e4  # times the distance at which the scaling was meant to hold
+from .scaling import measure
+from .settings import TRUST_REGION as SETTINGS
 
 
 class TrustRegionState(NamedTuple):
     running: Array
-    status: Array
+    status: Array  # UNBOUNDED means only that x has left the range where the scaling holds
     iter_num: Array
-    origin: Array
-    radius: Array  # the root of a change in the weighted sum
-    first_slope: Array
+    origin: Array  # x at the start
+    radius: Array
+    steepest: Array  # the largest norm of the scaled gradient so far
     scale: Array  # of the weighted sum, on the way
 
 
@@ -51,64 +45,76 @@ class TrustRegion(Solver):
     box: Box
 
     def init_state(self, x: Array, weights: Array) -> TrustRegionState:
-        zero, status = jnp.zeros((), x.dtype), jnp.int32(Status.NOT_CONVERGED)
+        zero = jnp.zeros((), x.dtype)
+        status = jnp.int32(Status.NOT_CONVERGED)
         return TrustRegionState(jnp.array(True), status, jnp.array(0), x, zero, zero, zero)
 
     def update(self, x: Array, state: TrustRegionState, weights: Array) -> OptStep:
-        program, box, tolerance = self.program, self.box, precision(x.dtype)
+        program = self.program
+        box = self.box
+
+        # The scaled model of the variables that are free.
         model = linearize(program, weights, x, x[:0])
         scaling = measure(model, box.magnitude(x), state.scale)
         held = jnp.where(model.gradient > 0, x <= box.lower, x >= box.upper) | ~box.movable
         length = jnp.where(held, 0, positive_or(jax.lax.rsqrt(scaling.diagonal), 0))
         gradient = jnp.where(held, 0, length * model.gradient)
-        slope, scale = norm(gradient), total_scale(model, scaling, held)
-        first_slope = jnp.maximum(jnp.maximum(state.first_slope, slope), jnp.sqrt(scale))
-        radius = jnp.where(state.iter_num == 0, first_slope, state.radius)
+        slope = norm(gradient)
+        scale = total_scale(model, scaling, held)
+        steepest = jnp.maximum(jnp.maximum(state.steepest, slope), jnp.sqrt(scale))
+        radius = jnp.where(state.iter_num == 0, steepest, state.radius)
 
+        # Its least value in the region, by Steihaug's conjugate gradients.
         found = conjugate_gradients(
             lambda v: jnp.where(held, 0, length * model.hvp(length * v)),
             -gradient,
-            jnp.minimum(_FORCING, jnp.sqrt(positive_or(slope / first_slope, 1))),
-            _MAX_PRODUCTS,
+            jnp.minimum(SETTINGS.forcing, jnp.sqrt(positive_or(slope / steepest, 1))),
+            SETTINGS.max_products,
             radius,
             program.watch,
         )
+        gain = dot(found.x, found.residual - gradient) / 2
         trial = box.clip(x + length * found.x)
-        step = trial - x
-        predicted = dot(found.x, found.residual - gradient) / 2
-        unprojected = predicted
-        if program.bounded:
-            predicted = -dot(step, jnp.where(held, 0, model.gradient + model.hvp(step) / 2))
-        value, arriving = jax.value_and_grad(lambda x: dot(weights, program(x)))(trial)
-        noise = _VALUE_NOISE * tolerance.roundoff * dot(weights, jnp.abs(model.f))
-        actual = dot(weights, model.f) - value
-        by_slopes = -dot(step, jnp.where(held, 0, model.gradient + arriving)) / 2
-        actual = jnp.where(jnp.abs(actual) + predicted < noise, by_slopes, actual)
-        ratio = jnp.where(predicted > 0, actual / predicted, 0)
-        accepted = ratio > _ACCEPTED
 
-        # A step that gains this little leaves next to nothing for Newton's method.
-        goal = _LAST_GAIN * decrement_goal(x.dtype, program.noisy, True) * scale
-        arrived = ~(unprojected > goal) & found.inside | ~(radius**2 > tolerance.eps**2 * scale)
+        ratio = self._gain_ratio(model, weights, held, x, trial, gain)
+        is_accepted = ratio > SETTINGS.accepted
+        wider = jnp.where((ratio > SETTINGS.good) & ~found.inside, SETTINGS.grow * radius, radius)
+        next_radius = jnp.where(ratio > SETTINGS.poor, wider, SETTINGS.shrink * norm(found.x))
+
+        # A step that gains as little as this leaves next to nothing for Newton's method.
+        goal = SETTINGS.last_gain * decrement_goal(x.dtype, program.noisy, True) * scale
+        has_collapsed = ~(radius**2 > precision(x.dtype).eps ** 2 * scale)
+        travel = largest((trial - state.origin) / box.magnitude(state.origin))
         endings = {
-            Status.NOT_FINITE: ~jnp.isfinite(slope + dot(weights, model.f) + unprojected),
-            Status.UNBOUNDED: largest((trial - state.origin) / box.magnitude(state.origin))
-            * accepted
-            > _RUNAWAY,
-            Status.SUCCESS: arrived,
+            Status.NOT_FINITE: ~jnp.isfinite(slope + dot(weights, model.f) + gain),
+            Status.UNBOUNDED: is_accepted & (travel > SETTINGS.runaway),
+            Status.SUCCESS: (found.inside & ~(gain > goal)) | has_collapsed,
         }
-        status = jnp.select(list(endings.values()), list(endings), Status.NOT_CONVERGED)
-        running = (status == Status.NOT_CONVERGED) & (state.iter_num < _MAX_ITERATIONS)
-        wider = jnp.where((ratio > _GOOD) & ~found.inside, _GROW * radius, radius)
-        return OptStep(
-            jnp.where(accepted, trial, x),
-            TrustRegionState(
-                tick(program.watch, running, 1),
-                status.astype(jnp.int32),
-                state.iter_num + 1,
-                state.origin,
-                jnp.where(ratio > _POOR, wider, _SHRINK * norm(found.x)),
-                first_slope,
-                scaling.objective,
-            ),
+        status = first_status(endings)
+        running = (status == Status.NOT_CONVERGED) & (state.iter_num < SETTINGS.max_iterations)
+        new = TrustRegionState(
+            running=tick(program.watch, running, 1),
+            status=status,
+            iter_num=state.iter_num + 1,
+            origin=state.origin,
+            radius=next_radius,
+            steepest=steepest,
+            scale=scaling.objective,
         )
+        return OptStep(jnp.where(is_accepted, trial, x), new)
+
+    def _gain_ratio(
+        self, model: Model, weights: Array, held: Array, x: Array, trial: Array, gain: Array
+    ) -> Array:
+        """The actual gain over the predicted one. `gain` is the model's, before any projection."""
+        step = trial - x
+        predicted = gain
+        if self.program.bounded:
+            predicted = -dot(step, jnp.where(held, 0, model.gradient + model.hvp(step) / 2))
+
+        value, gradient = jax.value_and_grad(lambda x: dot(weights, self.program(x)))(trial)
+        by_values = dot(weights, model.f) - value
+        by_slopes = -dot(step, jnp.where(held, 0, model.gradient + gradient)) / 2
+        roundoff = precision(x.dtype).roundoff * dot(weights, jnp.abs(model.f))
+        is_noise = jnp.abs(by_values) + predicted < SETTINGS.value_noise * roundoff
+        return jnp.where(predicted > 0, jnp.where(is_noise, by_slopes, by_values) / predicted, 0)

@@ -39,7 +39,7 @@ def model(function):
 
 
 @pytest.mark.parametrize(
-    ("function", "kinks", "peaks"),
+    ("function", "kinks", "max_terms"),
     [
         (jax.jit(jax.vmap(jnp.abs)), 4, 0),
         (jax.nn.relu, 4, 0),
@@ -79,9 +79,9 @@ def model(function):
         (lambda x: jnp.sqrt(jnp.sqrt(np.arange(4.0) @ x**4)), 4, 0),
     ],
 )
-def test_the_lifted_function_is_the_users(function, kinks, peaks):
+def test_the_lifted_function_is_the_users(function, kinks, max_terms):
     program = flatten(model(function))
-    assert (program.kinks.size, program.peaks.size) == (kinks, peaks)
+    assert (program.kinks.size, program.max_terms.size) == (kinks, max_terms)
     x = np.array([0.3, -0.7, 1.9, 0.2])
     ours = jax.jit(jax.value_and_grad(lambda x: program(jnp.pad(x, (0, program.n - 4)))[0]))(x)
     theirs = jax.jit(jax.value_and_grad(lambda x: function(x).sum()))(x)

@@ -58,7 +58,7 @@ def test_sparse_derivatives_are_the_dense_ones(name):
 
     def matrices(program, x, y):
         model = linearize(program, jnp.ones(2), x, y)
-        return [jax.vmap(part.times)(jnp.eye(N)) for part in (model.normals, model.hessian)]
+        return [jax.vmap(part.times)(jnp.eye(N)) for part in (model.jacobian, model.hessian)]
 
     both = jax.jit(
         lambda *point: [matrices(p, *point) for p in (program, program.replace(sparsity=None))]

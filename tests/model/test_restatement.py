@@ -61,10 +61,10 @@ class Case:
 
 
 def on_its_piece(program, x):
-    """With each kink held on its side, and each peak's variable in its place."""
+    """With each kink held on its side, and each max term's variable in its place."""
     if program.piece is None:
         return program, x
-    x = program.with_tops(program.with_levels(x))
+    x = program.with_epigraphs(program.with_thresholds(x))
     if size := program.kinks.size:
         slope = jnp.sign(program(x)[-size:]) * (program.kinks.widths == 1)
         program = program.holding(held=slope != 0, slope=slope)
@@ -88,7 +88,7 @@ def test_values_and_derivatives_are_jaxs(seed):
 
     def restated(x, data):
         program = case.program(data)
-        rows = program(program.with_levels(jnp.pad(x, (0, program.n - x.size))))
+        rows = program(program.with_thresholds(jnp.pad(x, (0, program.n - x.size))))
         return rows[program.q + program.inequalities :][:N]
 
     def error(ours, theirs, orders):

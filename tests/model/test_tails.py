@@ -49,7 +49,7 @@ def test_a_spelling_becomes_a_quadratic_program(function):
     program = flatten(found)
 
     def restated(x):
-        return program(program.with_levels(jnp.pad(x, (0, program.n - 6))))[0]
+        return program(program.with_thresholds(jnp.pad(x, (0, program.n - 6))))[0]
 
     both = jax.jit(lambda x: [jax.value_and_grad(f)(x) for f in (restated, function)])
     assert_allclose(*map(np.hstack, both(X)), atol=1e-14)
@@ -70,6 +70,6 @@ def test_a_spelling_becomes_a_quadratic_program(function):
         ({"function": jnp.sum, "equalities": worst}, False),
     ],
 )
-def test_only_a_sum_that_is_wanted_small_gets_a_level(options, followed):
+def test_only_a_sum_that_is_wanted_small_gets_a_threshold(options, followed):
     found = model(**options)
     assert (found.n, found.rough) == ((7, ()) if followed else (6, ("`sort`",)))

@@ -71,15 +71,15 @@ def piecewise(x, data):
 
 
 def by_epigraph(data, weights):
-    """Its variables are x, the hinges, the peak, the larger of two, and |x|."""
+    """Its variables are x, the hinges, the max term, the larger of two, and |x|."""
     rows, offsets, eye = data["rows"], data["offsets"], np.eye(14)
-    x, (hinges, peak, pair, sizes) = eye[:4], np.split(eye[4:], [4, 5, 6])
+    x, (hinges, largest_of, pair, sizes) = eye[:4], np.split(eye[4:], [4, 5, 6])
     rows = rows @ x
     below = [
         (rows[:4] - hinges, offsets[:4]),
         (-hinges, np.zeros(4)),
-        (rows[4:8] - peak, offsets[4:8]),
-        (-rows[4:8] - peak, -offsets[4:8]),
+        (rows[4:8] - largest_of, offsets[4:8]),
+        (-rows[4:8] - largest_of, -offsets[4:8]),
         (x[:2] - pair, np.zeros(2)),
         (np.vstack([x - sizes, -x - sizes]), np.zeros(8)),
         (sizes.sum(0, keepdims=True), [data["budget"]]),
@@ -163,15 +163,15 @@ def test_a_concave_kink_is_no_minimum(slopes, least):
     assert_allclose(snee.solve(problem, [1, 1]).f.sum(), least, atol=1e-12)
 
 
-def test_a_concave_peak_is_left_along_a_constraint():
+def test_a_concave_max_term_is_left_along_a_constraint():
     problem = snee.Problem(
         lambda x: [x @ x + x[0], -x.max()], np.array([1, 1, 0.0]), equalities=lambda x: x.sum() - 2
     )
-    # With x[0] as the peak the least is at a tie of all three.
+    # With x[0] as the max term the least is at a tie of all three.
     assert_allclose(np.sort(snee.solve(problem, [1, 1]).x), [1 / 6, 2 / 3, 7 / 6])
 
 
-def test_a_running_peak():
+def test_a_running_max_term():
     """The least drawdown of a path that should fall by 3."""
     problem = snee.Problem(
         lambda x: [((x - np.array([0, 2, 1, -1, 4])) ** 2).sum(), (jax.lax.cummax(x) - x).max()],

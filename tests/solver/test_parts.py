@@ -18,7 +18,8 @@ from snee_jax._solver.interior import InteriorPoint
 from snee_jax._solver.kkt import barrier_solver, dense, matrix_free, sparse
 from snee_jax._solver.kkt.system import System
 from snee_jax._solver.newton import ActiveSetNewton
-from snee_jax._solver.working_set import move
+from snee_jax._solver.newton_step import newton_step
+from snee_jax._solver.working_set import take_step
 
 N, M = 5, 3
 REGULARIZATION = np.full(N, 1e-12)
@@ -118,7 +119,7 @@ def searched(problem, stretch):
     box, barrier = make_box(program), jnp.asarray(1e-6)
     point, solver = cold_start(program, box), InteriorPoint(program, box, barrier, barrier)
     model = linearize(program, weights, point.x, point.y)
-    state = solver._begin(point, solver.init_state(point, weights), model)
+    state = solver.begin(point, solver.init_state(point, weights), model)
     newton = newton_direction(solver.problem, point.x, state, model, weights)
     direction = newton._replace(
         x=stretch * newton.x, gaps=stretch * newton.gaps, slope=abs(stretch) * newton.slope
@@ -149,10 +150,10 @@ def moved(problem, is_active, side, ratio_test):
     box = make_box(program)
     point = cold_start(program, box)._replace(active=is_active[None], side=side.astype(jnp.int8))
     solver = ActiveSetNewton(program, box)
-    here = solver._evaluate(point, solver.init_state(point, weights), weights)
-    kkt = factorize_kkt(here.model, here.scaling, here.point, here.shift)
-    _, step = solver._solve(here, kkt.solve)
-    return move(program, box, here, weights, step, jnp.array(False), False, ratio_test)
+    here, shift = solver.evaluate(point, solver.init_state(point, weights), weights)
+    kkt = factorize_kkt(here.model, here.scaling, here.point, shift)
+    step, _ = newton_step(program, box, here, kkt)
+    return take_step(program, box, here, weights, step, False, ratio_test)
 
 
 def projection(aim, x0):
@@ -183,7 +184,7 @@ def projection(aim, x0):
 def test_the_working_set_follows_violations_and_multipliers(aim, x0, before, after, x):
     result = moved(projection(aim, x0), *map(np.asarray, before), False)
     assert (result.point.active[0], result.point.side.tolist()) == after
-    assert result.settled == (before == after)
+    assert result.is_settled == (before == after)
     assert_allclose(result.point.x, x, atol=1e-9)
 
 

@@ -1,4 +1,4 @@
-"""The predictor–corrector method, on linear and quadratic programs with kinks and peaks."""
+"""The predictor–corrector method, on linear and quadratic programs with kinks and max terms."""
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ def draw(seed):
         "sum": x.sum(),
         "kinks": numbers(4, N),
         "weights": abs(numbers(4)) * (seed % 4 > 1),
-        "peaks": numbers(3, N) * (seed % 5 > 2),
+        "max_terms": numbers(3, N) * (seed % 5 > 2),
         "lower": lower,
         "upper": upper,
         "units": 10 ** rng.uniform(-2, 2, N) if seed % 3 == 0 else np.ones(N),
@@ -42,7 +42,7 @@ def draw(seed):
 def linear_program(data):
     def objectives(x):
         x = x / data["units"]
-        kinked = abs(data["weights"]) @ abs(data["kinks"] @ x - 1) + (data["peaks"] @ x).max()
+        kinked = abs(data["weights"]) @ abs(data["kinks"] @ x - 1) + (data["max_terms"] @ x).max()
         return [data["slope"] @ x, kinked]
 
     return snee.Problem(
@@ -55,10 +55,10 @@ def linear_program(data):
 
 
 def by_highs(data):
-    """With a variable for each kink, and one for the peak."""
+    """With a variable for each kink, and one for the max term."""
     kinks, extra = data["kinks"], -np.eye(5)
     rows = [(data["normals"], np.zeros((8, 5))), (kinks, extra[:4]), (-kinks, extra[:4])]
-    rows.append((data["peaks"], extra[[4, 4, 4]]))
+    rows.append((data["max_terms"], extra[[4, 4, 4]]))
     return optimize.linprog(
         np.r_[data["slope"], data["weights"], 1],
         np.vstack([np.hstack(row) for row in rows]),

@@ -81,7 +81,7 @@ def _summary(proof: Proof, slot: int) -> Facts:
     """The facts that pass into a body or out of it, where its Hessian is out of reach."""
     facts = proof.facts.get(slot) or Facts()
     whole = proof.curvature(slot)
-    degree = HIGHER if facts.has_kinks or facts.has_peaks else facts.degree
+    degree = HIGHER if facts.has_kinks or facts.has_max_terms else facts.degree
     return Facts(whole, summed([whole, LINEAR]), degree)
 
 

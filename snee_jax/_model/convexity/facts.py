@@ -197,7 +197,7 @@ class Facts(NamedTuple):
     whole: Curvature = LINEAR
     rest: Curvature = LINEAR
     degree: int = AFFINE  # on each smooth piece, with a variable for each maximum over an axis
-    has_peaks: bool = False  # such maxima
+    has_max_terms: bool = False  # such maxima
     has_kinks: bool = False
     # Whether the quadratic's coefficients rest on data whose values are not at hand:
     hidden_slope: bool = False
@@ -205,7 +205,7 @@ class Facts(NamedTuple):
 
     @property
     def is_affine(self) -> bool:
-        return self.degree == AFFINE and not (self.has_peaks or self.has_kinks)
+        return self.degree == AFFINE and not (self.has_max_terms or self.has_kinks)
 
     def times(self, sign: Sign, hidden: bool = False) -> "Facts":
         """The facts after a product with data of this sign, whose values may be `hidden`."""

@@ -37,7 +37,7 @@ class _Part(NamedTuple):
 
 class _Verdict(NamedTuple):
     convex: Truth
-    quadratic: bool = False  # it is also a quadratic program, with kinks and peaks
+    quadratic: bool = False  # it is also a quadratic program, with kinks and max terms
     obstacle: Obstacle | None = None
 
 

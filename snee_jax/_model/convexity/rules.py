@@ -274,7 +274,7 @@ def _extremum(proof: Proof, step: Step) -> Facts:
     is_kink = len(step.operands) > 1 or (step.row.form is Form.REDUCTION and size <= 2 * count)
     inner = proof.flow.makers.get(step.operands[0])
     if inner and inner.name == "abs" and proof.moves(inner.operands[0]):
-        # The largest of |z| is a peak of z and −z, where that is how it is followed.
+        # The largest of |z| is a max term of z and −z, where that is how it is followed.
         followed = sites(proof.graph, proof.flow.variables)
         if inner.results[0] not in followed and proof.facts[inner.operands[0]].is_affine:
             z = z._replace(has_kinks=False)
@@ -306,10 +306,10 @@ def _may_be_nan(proof: Proof, slot: int) -> bool:
 
 
 def _piecewise(proof: Proof, step: Step, whole: Curvature, z: Facts, is_kink: bool) -> Facts:
-    """The facts of a kink or a peak of z."""
+    """The facts of a kink or a max term of z."""
     return proof.rest(step, whole)._replace(
         degree=AFFINE if z.degree == AFFINE and not z.has_kinks else HIGHER,
-        has_peaks=z.has_peaks or not is_kink,
+        has_max_terms=z.has_max_terms or not is_kink,
         has_kinks=is_kink,
     )
 

@@ -33,7 +33,7 @@ def largest_so_far(values: Array) -> Array:
 class Chooser:
     """Stands in for a `Walker`, to evaluate an extremum as it is."""
 
-    peak, running_peak = staticmethod(largest_entry), staticmethod(largest_so_far)
+    largest_of, running_largest = staticmethod(largest_entry), staticmethod(largest_so_far)
     maximum = staticmethod(larger)
 
     def minimum(self, a: Array, b: Array) -> Array:

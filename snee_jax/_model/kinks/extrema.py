@@ -17,7 +17,7 @@ def extremum(reading: Reading, step: Step) -> Rule | None:
     if step.name == "reduce_max" and (signed := _under_abs(reading, step.operands[0])) is not None:
         z = reading.read(signed)
         axes = step.params["axes"]
-        return lambda walker, v: walker.peak(_both_signs(to_last(z(v), axes)))
+        return lambda walker, v: walker.largest_of(_both_signs(to_last(z(v), axes)))
     operands = list(map(reading.read, step.operands))
     return lambda walker, v: evaluate(step, walker, *(operand(v) for operand in operands))
 
@@ -37,11 +37,11 @@ def evaluate(step: Step, walker: Walker | Chooser, a: Array, *others: Array) -> 
     if others:
         return (walker.maximum if sign > 0 else walker.minimum)(a, others[0])
     if "axes" in params:
-        return sign * walker.peak(sign * to_last(a, params["axes"]))
+        return sign * walker.largest_of(sign * to_last(a, params["axes"]))
     axis = params["axis"]
     order = slice(None, None, -1 if params["reverse"] else 1)
-    peaks = walker.running_peak(sign * jnp.moveaxis(a, axis, -1)[..., order])
-    return sign * jnp.moveaxis(peaks[..., order], -1, axis)
+    max_terms = walker.running_largest(sign * jnp.moveaxis(a, axis, -1)[..., order])
+    return sign * jnp.moveaxis(max_terms[..., order], -1, axis)
 
 
 def _under_abs(reading: Reading, slot: int) -> int | None:
@@ -50,8 +50,8 @@ def _under_abs(reading: Reading, slot: int) -> int | None:
     step = flow.makers.get(slot)
     if step is None or step.name != "abs" or reading.is_complex(step.operands[0]):
         return None
-    only_peaks = all(user.name == "reduce_max" for user in flow.users[slot])
-    return step.operands[0] if only_peaks else None
+    only_max_terms = all(user.name == "reduce_max" for user in flow.users[slot])
+    return step.operands[0] if only_max_terms else None
 
 
 def _both_signs(values: Array) -> Array:

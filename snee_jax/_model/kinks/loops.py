@@ -25,9 +25,9 @@ def kinked_scan(
     # Rows are real, though an outer loop's variables may be complex.
     dtype = jnp.finfo(reading.types[reading.flow.graph.arguments[0]].dtype).dtype
     once = Layout.joined([site.layout(body) for site in found.values()])
-    whole = Layout(_repeated(once.peaks, scan.length), _repeated(once.kinks, scan.length))
-    tops = [count for count, _ in once.peaks.blocks]
-    peaks, kinks = ([count * width for count, width in groups.blocks] for groups in once[:2])
+    whole = Layout(_repeated(once.max_terms, scan.length), _repeated(once.kinks, scan.length))
+    epigraphs = [count for count, _ in once.max_terms.blocks]
+    max_terms, kinks = ([count * width for count, width in groups.blocks] for groups in once[:2])
 
     def restated(walker: Walker, inner: Step) -> Step:
         if not inner.results or (site := found.get(inner.results[0])) is None:
@@ -40,10 +40,10 @@ def kinked_scan(
         return through([restated(walker, inner) for inner in body.steps]), walker.rows(dtype)
 
     def rule(walker: Walker, values: Values) -> list[Array]:
-        sizes = [tops, *[kinks] * 4, tops]  # of the blocks in each part of a share
+        sizes = [epigraphs, *[kinks] * 4, epigraphs]  # of the blocks in each part of a share
         shares = list(map(by_pass, walker.share(whole, dtype), sizes))
         results, rows = scan.run([operand(values) for operand in operands], one_pass, shares)
-        walker.peak_rows += by_block(rows[0], peaks)
+        walker.max_rows += by_block(rows[0], max_terms)
         walker.kink_rows += by_block(rows[1], kinks)
         return results
 

@@ -4,7 +4,7 @@ Every kink is ‖z‖ for some z: `abs` is the case of one entry, and max(a, b) 
 plus half of |a − b|. Each entry of z is a row of the program, after the constraints. A `Piece`
 says what stands in for ‖z‖.
 
-A peak, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
+A max term, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
 an inequality value − t <= 0 for each of them. A sum of the k largest gets one too: see `ranks.py`.
 """
 
@@ -24,13 +24,13 @@ from .choices import largest_entry, largest_so_far
 
 
 class Piece(NamedTuple):
-    """An entry for each kink's row, or each peak. With all zero, the function is the user's own."""
+    """An entry for each kink's row, or each max term. With all zero, the function is the user's own."""
 
     held: Array  # ‖z‖ is slope · z. Otherwise it is √(‖z‖² + radius²).
     slope: Array  # where a group is not held: its dual estimate, which sets its curvature
     radius: Array
     shift: Array  # is added, so the derivative with respect to it is the kink's weight
-    relaxed: Array  # the peak's variable stands for it
+    relaxed: Array  # the max term's variable stands for it
 
 
 class Groups(NamedTuple):
@@ -97,7 +97,7 @@ class Groups(NamedTuple):
         return jnp.concatenate(parts)
 
 
-class Levels(NamedTuple):
+class Thresholds(NamedTuple):
     """The hidden variables of some sums, each of the k largest of `width` values."""
 
     first_row: int  # among the kinks'
@@ -107,83 +107,87 @@ class Levels(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The hidden variables are the levels, and then the peaks'."""
+    """The hidden variables are the thresholds, and then the max terms'."""
 
-    peaks: Groups = Groups()
+    max_terms: Groups = Groups()
     kinks: Groups = Groups()
-    levels: tuple[Levels, ...] = ()
+    thresholds: tuple[Thresholds, ...] = ()
 
     @classmethod
     def joined(cls, parts: Sequence["Layout"]) -> "Layout":
-        peaks, kinks = [part.peaks for part in parts], [part.kinks for part in parts]
+        max_terms, kinks = [part.max_terms for part in parts], [part.kinks for part in parts]
         starts = itertools.accumulate((groups.size for groups in kinks), initial=0)
-        levels = (
+        thresholds = (
             own._replace(first_row=start + own.first_row)
             for part, start in zip(parts, starts, strict=False)
-            for own in part.levels
+            for own in part.thresholds
         )
         return cls(
-            Groups(sum((groups.blocks for groups in peaks), ())),
+            Groups(sum((groups.blocks for groups in max_terms), ())),
             Groups(sum((g.blocks for g in kinks), ()), sum((g.powers for g in kinks), ())),
-            tuple(levels),
+            tuple(thresholds),
         )
 
     @property
     def rows(self) -> int:
-        return self.peaks.size + self.kinks.size
+        return self.max_terms.size + self.kinks.size
 
     @property
     def hidden(self) -> int:
-        return self.level_count + self.peaks.count
+        return self.threshold_count + self.max_terms.count
 
     @property
-    def level_count(self) -> int:
-        return sum(levels.sums for levels in self.levels)
+    def threshold_count(self) -> int:
+        return sum(thresholds.sums for thresholds in self.thresholds)
 
     def natural(self, dtype: Any) -> Piece:
         zeros, no = jnp.zeros(self.kinks.size, dtype), jnp.zeros(self.kinks.size, bool)
-        return Piece(no, zeros, zeros, zeros, jnp.zeros(self.peaks.count, bool))
+        return Piece(no, zeros, zeros, zeros, jnp.zeros(self.max_terms.count, bool))
 
     def share(self, before: "Layout", hidden: Array, piece: Piece) -> tuple[Array, ...]:
         """Its part of the hidden variables and of a piece, which begins after `before`."""
         rows = slice(before.kinks.size, before.kinks.size + self.kinks.size)
-        peaks = slice(before.peaks.count, before.peaks.count + self.peaks.count)
-        own = hidden[hidden.size - piece.relaxed.size :][peaks]
-        if self.levels:
-            own = jnp.concatenate([hidden[before.level_count :][: self.level_count], own])
-        return own, *(part[rows] for part in piece[:-1]), piece.relaxed[peaks]
+        max_terms = slice(before.max_terms.count, before.max_terms.count + self.max_terms.count)
+        own = hidden[hidden.size - piece.relaxed.size :][max_terms]
+        if self.thresholds:
+            own = jnp.concatenate([hidden[before.threshold_count :][: self.threshold_count], own])
+        return own, *(part[rows] for part in piece[:-1]), piece.relaxed[max_terms]
 
 
 class Walker:
-    """Evaluates kinks and peaks in turn, and collects their rows. Without a piece, it counts."""
+    """Evaluates kinks and max terms in turn, and collects their rows. Without a piece, it counts."""
 
     def __init__(self, hidden: Array | None = None, *piece: Array) -> None:
         self.hidden, self.piece, self.layout = hidden, piece, Layout()
-        self.peak_rows: list[Array] = []
+        self.max_rows: list[Array] = []
         self.kink_rows: list[Array] = []
 
-    def peak(self, values: Array) -> Array:
+    def largest_of(self, values: Array) -> Array:
         """The largest along the last axis."""
         if (width := values.shape[-1]) <= 2:
             return self.maximum(values[..., 0], values[..., 1]) if width == 2 else values[..., 0]
-        top, result = self._top(largest_entry(values), width)
-        self.peak_rows.append((_finite(values) - top[..., None]).ravel())
+        epigraph, result = self._epigraph(largest_entry(values), width)
+        self.max_rows.append((_finite(values) - epigraph[..., None]).ravel())
         return result
 
-    def running_peak(self, values: Array) -> Array:
-        """Each is the peak of a value and the one before."""
-        top, result = self._top(largest_so_far(values), 2)
+    def running_largest(self, values: Array) -> Array:
+        """Each is the max term of a value and the one before."""
+        epigraph, result = self._epigraph(largest_so_far(values), 2)
         before = jnp.concatenate([jnp.full_like(result[..., :1], -jnp.inf), result[..., :-1]], -1)
-        self.peak_rows.append((_finite(jnp.stack([values, before], -1)) - top[..., None]).ravel())
+        self.max_rows.append(
+            (_finite(jnp.stack([values, before], -1)) - epigraph[..., None]).ravel()
+        )
         return result
 
     def largest_sum(self, values: Array, k: int) -> Array:
-        """Of the k largest along the last axis, if the level is at its best, and otherwise more."""
+        """Of the k largest along the last axis, if the threshold is at its best, and otherwise more."""
         sums, width = values[..., 0].size, values.shape[-1]
-        level = self.share(Layout(levels=(Levels(0, sums, width, k),)), values.dtype)[0]
-        level = level.reshape(values.shape[:-1])
-        excess = self.maximum(_finite(values) - level[..., None], jnp.zeros((), values.dtype))
-        total = jnp.where(jnp.isfinite(values).sum(-1) < k, -jnp.inf, k * level + excess.sum(-1))
+        threshold = self.share(Layout(thresholds=(Thresholds(0, sums, width, k),)), values.dtype)[0]
+        threshold = threshold.reshape(values.shape[:-1])
+        excess = self.maximum(_finite(values) - threshold[..., None], jnp.zeros((), values.dtype))
+        total = jnp.where(
+            jnp.isfinite(values).sum(-1) < k, -jnp.inf, k * threshold + excess.sum(-1)
+        )
         return jnp.where((values == jnp.inf).any(-1), jnp.inf, total)
 
     def abs(self, z: Array) -> Array:
@@ -248,11 +252,15 @@ class Walker:
         intercept = jnp.where(radius > 0, radius**2 / length, 0)
         return jnp.where(held & ~absent, slope, tangent), intercept + shift
 
-    def _top(self, peaks: Array, width: int) -> tuple[Array, Array]:
+    def _epigraph(self, max_terms: Array, width: int) -> tuple[Array, Array]:
         """Their variables, and what stands for them."""
-        top, *_, relaxed = self.share(Layout(peaks=Groups(((peaks.size, width),))), peaks.dtype)
-        top = top.reshape(peaks.shape)
-        return top, jnp.where(relaxed.reshape(peaks.shape) & jnp.isfinite(peaks), top, peaks)
+        epigraph, *_, relaxed = self.share(
+            Layout(max_terms=Groups(((max_terms.size, width),))), max_terms.dtype
+        )
+        epigraph = epigraph.reshape(max_terms.shape)
+        return epigraph, jnp.where(
+            relaxed.reshape(max_terms.shape) & jnp.isfinite(max_terms), epigraph, max_terms
+        )
 
     def _take(self, z: Array, width: int, power: float = 2) -> list[Array]:
         self.kink_rows.append(z.ravel())
@@ -260,9 +268,11 @@ class Walker:
         return [part.reshape(z.shape) for part in self.share(own, z.dtype)[1:-1]]
 
     def rows(self, dtype: Any) -> tuple[Array, Array]:
-        """The peaks' and the kinks'."""
-        peaks, kinks = ([*parts, jnp.zeros(0, dtype)] for parts in (self.peak_rows, self.kink_rows))
-        return jnp.concatenate(peaks).astype(dtype), jnp.concatenate(kinks).astype(dtype)
+        """The max terms' and the kinks'."""
+        max_terms, kinks = (
+            [*parts, jnp.zeros(0, dtype)] for parts in (self.max_rows, self.kink_rows)
+        )
+        return jnp.concatenate(max_terms).astype(dtype), jnp.concatenate(kinks).astype(dtype)
 
     def share(self, own: Layout, dtype: Any) -> list[Array]:
         """Adds to the layout, and gives that part of the hidden variables and of the piece."""
@@ -292,13 +302,13 @@ def _norm(sizes: Array, p: float) -> Array:
 
 
 def _finite(values: Array) -> Array:
-    """With a value that is clearly below the peak in place of −∞, which masks an entry."""
+    """With a value that is clearly below the max term in place of −∞, which masks an entry."""
     absent = ~jnp.isfinite(values)
     known = frozen(jnp.where(absent, 0, jnp.abs(values))).max(-1, keepdims=True)
     return jnp.where(absent, -1 - 2 * known, values)
 
 
 def in_order(parts: Sequence[Sequence[Any]]) -> list[Any]:
-    """A program's rows, from each function's own values, its peaks' rows and its kinks'."""
-    (objectives, inequalities, equalities), peaks, kinks = zip(*parts, strict=True)
-    return [objectives, inequalities, *peaks, equalities, *kinks]
+    """A program's rows, from each function's own values, its max terms' rows and its kinks'."""
+    (objectives, inequalities, equalities), max_terms, kinks = zip(*parts, strict=True)
+    return [objectives, inequalities, *max_terms, equalities, *kinks]

@@ -1,7 +1,7 @@
 """The sum of the k largest or least entries, however they were picked from a sort.
 
 It is the least value over t of k t + Σ max(v − t, 0) (Ogryczak and Tamir 2003), so t becomes a
-hidden variable, its level. That is right only where the problem wants the sum small. So this file
+hidden variable, its threshold. That is right only where the problem wants the sum small. So this file
 finds the sums, and `_model/tails.py` decides which of them become idioms of the graph.
 """
 
@@ -36,7 +36,7 @@ def tail_sum(reading: Reading, step: Step) -> Rule | None:
     def rule(walker: Walker, values: Values) -> Array:
         entries = jnp.moveaxis(source(values), axis, -1)
         entries = end * jnp.where(jnp.isnan(entries), jnp.inf, entries)  # as a sort orders them
-        sums = walker.peak(entries) if k == 1 else walker.largest_sum(entries, k)
+        sums = walker.largest_of(entries) if k == 1 else walker.largest_sum(entries, k)
         return params["sign"] * end * jnp.expand_dims(sums, axis).sum(params["axes"])
 
     return rule

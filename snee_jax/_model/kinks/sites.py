@@ -18,7 +18,7 @@ from .reading import Reading, Site
 
 class Lifted(NamedTuple):
     """If the layout has rows, the graph also takes the hidden variables and a `Piece`. It appends
-    the peaks' rows and the kinks' to its result."""
+    the max terms' rows and the kinks' to its result."""
 
     graph: Graph
     layout: Layout
@@ -99,8 +99,8 @@ def lifted(graph: Graph, variables: int) -> Lifted:
             step = Step(step.name, apply, {}, site.operands + inputs, (*step.results, *rows[-1]))
             before = Layout.joined([before, layouts[slot]])
         steps.append(step)
-    output, (peaks, kinks) = new_slot(graph.size + whole.rows), zip(*rows, strict=True)
-    steps.append(Step("concatenate", _join, {}, (*graph.outputs, *peaks, *kinks), (output,)))
+    output, (max_terms, kinks) = new_slot(graph.size + whole.rows), zip(*rows, strict=True)
+    steps.append(Step("concatenate", _join, {}, (*graph.outputs, *max_terms, *kinks), (output,)))
     changes: Any = {"arguments": graph.arguments + inputs, "outputs": (output,), "analyses": {}}
     return Lifted(
         dataclasses.replace(graph, types=tuple(types), steps=tuple(steps), **changes), whole

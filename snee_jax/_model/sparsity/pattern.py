@@ -111,21 +111,22 @@ def patterns(problem: Traced) -> tuple[Any, Any]:
         for leaf, end in zip(x, ends, strict=True)
     ]
     args, parts = list(map(describe, jax.tree.leaves(problem.args))), []
-    level, top = ends[-1], ends[-1] + problem.layout.level_count
+    threshold, epigraph = ends[-1], ends[-1] + problem.layout.threshold_count
     for (graph, own), constants in zip(problem.lifted(), problem.constants, strict=True):
         types = [graph.types[slot] for slot in graph.arguments]
         jaxpr = own_promotion(jax.make_jaxpr(graph))(graph.constant_types, *types)
         inputs = [*map(describe, constants), *variables, *args]
         if own.rows:
             hidden = np.r_[
-                level : (level := level + own.level_count), top : (top := top + own.peaks.count)
+                threshold : (threshold := threshold + own.threshold_count),
+                epigraph : (epigraph := epigraph + own.max_terms.count),
             ]
             inputs += [
                 Value(hidden.shape, identity[hidden]),
                 *(Value(kind.shape) for kind in types[-len(Piece._fields) :]),
             ]
         (result,) = dependence.run(jaxpr, inputs)
-        cuts = np.cumsum([0, result.size - own.rows, own.peaks.size, own.kinks.size])
+        cuts = np.cumsum([0, result.size - own.rows, own.max_terms.size, own.kinks.size])
         parts.append(list(map(result.part, cuts[:-1], cuts[1:])))
     jacobian = dependence.stack(in_order(parts)[1:])
     if jacobian is None:

@@ -8,8 +8,9 @@ from jax import Array
 from ..._numerics.matrices import Dense, Matrix, Sparse
 from ..._numerics.precision import precision
 from ..._numerics.vectors import largest, positive_or
+from ..model import Model
 from ..point import Point
-from ..quadratic import Model, Scaling
+from ..scaling import Scaling
 from . import dense, matrix_free, sparse
 from .system import BarrierSolve, Factor, Response, System
 
@@ -51,15 +52,15 @@ def factorize_kkt(
     regularization = tolerance.flat * positive_or(share * diagonal / unit, 1)
     regularization += jnp.where(point.fixed, 0, shift * (length / unit) * length)
 
-    norms = positive_or(model.normals.row_norms(scaling.length), 1)
+    norms = positive_or(model.jacobian.row_norms(scaling.length), 1)
     inverse_norms = jnp.where(point.active, 1 / norms, 0)
-    normals = model.normals.scaled(inverse_norms, length)
+    jacobian = model.jacobian.scaled(inverse_norms, length)
     firmness = jnp.abs(point.y)
     if model.kink_weights is not None:
         own = point.y.size - model.kink_weights.size
         firmness = firmness.at[own:].set(jnp.abs(model.kink_weights - firmness[own:]))
     system = System(
-        regularization, normals, point, firmness * norms, model.kink_weights is not None
+        regularization, jacobian, point, firmness * norms, model.kink_weights is not None
     )
     factor: Factor
     if model.hessian is None:
@@ -75,7 +76,7 @@ def factorize_kkt(
 
 
 def barrier_solver(
-    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array, last_shift: Array
+    hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array, last_shift: Array
 ) -> tuple[BarrierSolve, Array]:
     """Returns solve(r, t), and the shift that made H + D + Aᵀ W A positive definite.
 
@@ -84,14 +85,14 @@ def barrier_solver(
     # One variable's steep negative curvature, as of √x near 0, should not hold back the others.
     shares = (-hessian.diagonal() - diagonal).clip(min=1)
     backend = _backend(hessian)
-    return backend.barrier_solver(hessian, diagonal, shares, normals, row_weights, last_shift)
+    return backend.barrier_solver(hessian, diagonal, shares, jacobian, row_weights, last_shift)
 
 
 def definite_solver(
-    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+    hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array
 ) -> BarrierSolve:
     """The same for a convex problem, which needs no shift."""
-    return _backend(hessian).definite_solver(hessian, diagonal, normals, row_weights)
+    return _backend(hessian).definite_solver(hessian, diagonal, jacobian, row_weights)
 
 
 def _backend(hessian: Matrix) -> Any:

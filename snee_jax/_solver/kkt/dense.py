@@ -80,7 +80,7 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
 
     priority = _LEAST_PRIORITY + firmness / positive_or(largest(firmness), 1)
     priority = jnp.where(firmness == 0, _NEW_ROW_PRIORITY, priority)
-    rows = system.normals.entries
+    rows = system.jacobian.entries
     alone = _singletons(rows, priority) if system.has_kinks else None
     pinned: Any = False if alone is None else alone.pinned
     basis, mix = row_basis(jnp.where(pinned, 0, rows), priority)
@@ -108,11 +108,11 @@ def barrier_solver(
     hessian: Matrix,
     diagonal: Array,
     shares: Array,
-    normals: Matrix,
+    jacobian: Matrix,
     row_weights: Array,
     last_shift: Array,
 ) -> tuple[BarrierSolve, Array]:
-    matrix = _condensed(hessian, diagonal, normals, row_weights)
+    matrix = _condensed(hessian, diagonal, jacobian, row_weights)
     enough = jnp.where(jnp.isfinite(matrix).all(), len(matrix) * largest(matrix) + 1, 0)
     factor, shift = least_shift(
         lambda shift: factorize(matrix + jnp.diag(shift * shares)),
@@ -120,25 +120,25 @@ def barrier_solver(
         enough,
         last_shift,
     )
-    return _condensed_solve(factor, normals, row_weights), shift
+    return _condensed_solve(factor, jacobian, row_weights), shift
 
 
 def definite_solver(
-    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+    hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array
 ) -> BarrierSolve:
-    matrix = _condensed(hessian, diagonal, normals, row_weights)
+    matrix = _condensed(hessian, diagonal, jacobian, row_weights)
     margin = precision(matrix.dtype).roundoff * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return _condensed_solve(factorize(matrix * (1 + margin)), normals, row_weights)
+    return _condensed_solve(factorize(matrix * (1 + margin)), jacobian, row_weights)
 
 
-def _condensed(hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array) -> Array:
-    rows, identity = normals.entries, jnp.eye(diagonal.size, dtype=bool)
+def _condensed(hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array) -> Array:
+    rows, identity = jacobian.entries, jnp.eye(diagonal.size, dtype=bool)
     return hessian.entries + dot(rows.T * row_weights, rows) + jnp.where(identity, diagonal, 0)
 
 
-def _condensed_solve(factor: Array, normals: Matrix, row_weights: Array) -> BarrierSolve:
+def _condensed_solve(factor: Array, jacobian: Matrix, row_weights: Array) -> BarrierSolve:
     def solve(r: Array, target: Array) -> tuple[Array, Array]:
-        dx = -solve_factored(factor, r + normals.transposed_times(row_weights * target))
-        return dx, row_weights * (normals.times(dx) + target)
+        dx = -solve_factored(factor, r + jacobian.transposed_times(row_weights * target))
+        return dx, row_weights * (jacobian.times(dx) + target)
 
     return solve

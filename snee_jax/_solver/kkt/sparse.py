@@ -46,19 +46,19 @@ def factorize_kkt(hessian: Matrix, system: System) -> Factor:
     diagonal = jnp.concatenate(
         [jnp.where(point.fixed, 1, regularization), jnp.where(point.active, -trace, -1)]
     )
-    return _Assembled(_assemble(hessian, system.normals, diagonal), regularization)
+    return _Assembled(_assemble(hessian, system.jacobian, diagonal), regularization)
 
 
 def barrier_solver(
     hessian: Matrix,
     diagonal: Array,
     shares: Array,
-    normals: Matrix,
+    jacobian: Matrix,
     row_weights: Array,
     last_shift: Array,
 ) -> tuple[BarrierSolve, Array]:
     n = diagonal.size
-    matrix = _assemble(hessian, normals, jnp.concatenate([diagonal, -1 / row_weights]))
+    matrix = _assemble(hessian, jacobian, jnp.concatenate([diagonal, -1 / row_weights]))
 
     def attempt(shift: Array) -> Array:
         shifted = matrix.diagonal + jnp.pad(shift * shares, (0, row_weights.size))
@@ -83,9 +83,9 @@ def barrier_solver(
 
 
 def definite_solver(
-    hessian: Matrix, diagonal: Array, normals: Matrix, row_weights: Array
+    hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array
 ) -> BarrierSolve:
-    matrix = _assemble(hessian, normals, jnp.concatenate([diagonal, -1 / row_weights]))
+    matrix = _assemble(hessian, jacobian, jnp.concatenate([diagonal, -1 / row_weights]))
 
     def solve(r: Array, target: Array) -> tuple[Array, Array]:
         rhs = -jnp.concatenate([r, target])
@@ -95,8 +95,8 @@ def definite_solver(
     return solve
 
 
-def _assemble(hessian: Matrix, normals: Matrix, diagonal: Array) -> ldl.Symmetric:
-    h, a = cast(Sparse, hessian), cast(Sparse, normals)
+def _assemble(hessian: Matrix, jacobian: Matrix, diagonal: Array) -> ldl.Symmetric:
+    h, a = cast(Sparse, hessian), cast(Sparse, jacobian)
     return ldl.Symmetric(
         jnp.concatenate([h.rows, a.columns]),
         jnp.concatenate([h.columns, a.rows + h.shape[0]]),

@@ -15,7 +15,7 @@ REGULARIZED_SHARE = 0.1
 
 class System(NamedTuple):
     regularization: Array
-    normals: Matrix  # zero in inactive rows and fixed columns
+    jacobian: Matrix  # zero in inactive rows and fixed columns
     point: Point
     firmness: Array  # how far each multiplier is from the value at which its row would leave
     has_kinks: bool
