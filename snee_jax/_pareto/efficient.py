@@ -2,7 +2,7 @@
 dominates.
 
 The stages, in their order of priority, are those of a `sweep` with two additions. A row that
-ignores an objective is solved with a trace of weight on that (see `ties`), which is dropped at the
+ignores an objective is solved with a perturbation on that (see `ties`), which is removed at the
 end. And a few rows, the *witnesses*, get a whole multistart, to judge the evidence for all.
 """
 
@@ -19,7 +19,7 @@ from .._runtime.stages import OnField, Stage
 from .._runtime.trees import put, repeat, take
 from .._solver import BatchSolver, Minimum, Multistart, Progress, Task
 from .sweep import Chain, FreshStarts, FromCompetitors, Sweep
-from .ties import RUNGS, Settled, settle, tilt
+from .ties import LEVELS, Settled, settle, perturbed
 
 _WITNESSES = 5
 _STARTS_APART = 128  # the witnesses begin this far apart in the sequence of spread starts
@@ -34,12 +34,12 @@ class Efficient(NamedTuple):
 
 
 class _Ties(NamedTuple):
-    rung: Array  # how many solves with a trace there have been
+    level: Array  # how many solves with a perturbation there have been
     rows: Array  # those that ignore an objective, and may have other minimisers
-    known: Minimum  # before the trace
+    known: Minimum  # before the perturbation
     units: Array
     exact: Minimum  # after it
-    is_dropped: Array
+    is_removed: Array
 
 
 class _Witnesses(NamedTuple):
@@ -66,7 +66,10 @@ def efficient_points(
     )
     weights, multistart = sweep.weights, Multistart(solver, restarts)
 
-    stages: list[Stage[Any]] = [OnField("sweep", Chain(solver)), _LowerTraces(solver, weights)]
+    stages: list[Stage[Any]] = [
+        OnField("sweep", Chain(solver)),
+        _LowerPerturbations(solver, weights),
+    ]
     if multistart.count and count > 1:
         stages.append(OnField("sweep", FreshStarts(solver, multistart.count)))
     if not solver.program.convex and restarts != 0 and count > 1:
@@ -75,22 +78,22 @@ def efficient_points(
         stages += [OnField("multistart", multistart), _NextWitness(multistart, count)]
         idle = multistart.idle(take(sweep.minima, 0))
         state = state._replace(witnesses=_Witnesses(zero, NO), multistart=idle)
-    sweep, ties, witnesses, _ = solver.run([*stages, _DropTraces(solver, weights)], state)
+    sweep, ties, witnesses, _ = solver.run([*stages, _RemovePerturbations(solver, weights)], state)
 
     tie_broken, _ = settle(weights, sweep.weights, ties.units, ties.known, sweep.minima, ties.exact)
-    plain = Settled(sweep.minima, weights, sweep.minima.point)
+    plain = Settled.at(weights, sweep.minima)
     is_thin = NO if witnesses is None else witnesses.is_thin & (sweep.disagree | (count == 1))
     doubt = xp.where(sweep.is_undercut, Doubt.UNDERCUT, xp.where(is_thin, Doubt.THIN, Doubt.NONE))
     return Efficient(select(ties.rows, tie_broken, plain), sweep.disagree, doubt.astype(np.int32))
 
 
-class _LowerTraces(Stage[_State]):
+class _LowerPerturbations(Stage[_State]):
     def __init__(self, solver: BatchSolver, weights: Array) -> None:
         self.solver = solver
         self.weights = weights
 
     def ties(self, state: _State) -> _Ties:
-        """On the first rung they are read from the chain's minima."""
+        """On the first level they are read from the chain's minima."""
         minima = state.sweep.minima
         may_tie = minima.success & minima.maybe_tied
         # Separate minima may tie too, and restarts may yet solve a row that has failed.
@@ -98,38 +101,38 @@ class _LowerTraces(Stage[_State]):
         may_tie |= is_open & ~self.solver.program.proved
         rows = (self.weights == 0).any(1) & may_tie
         first = state.ties._replace(rows=rows, known=minima, units=state.sweep.units)
-        return select(state.ties.rung == 0, first, state.ties)
+        return select(state.ties.level == 0, first, state.ties)
 
-    def traced(self, ties: _Ties) -> Array:
-        return select(ties.rows, tilt(self.weights, ties.units, ties.rung), self.weights)
+    def next_weights(self, ties: _Ties) -> Array:
+        return select(ties.rows, perturbed(self.weights, ties.units, ties.level + 1), self.weights)
 
     def is_pending(self, state: _State) -> Array:
-        return (state.ties.rung < RUNGS) & ((state.ties.rung == 0) | state.ties.rows.any())
+        return (state.ties.level < LEVELS) & ((state.ties.level == 0) | state.ties.rows.any())
 
     def ask(self, state: _State) -> Packed[Task]:
         ties, minima = self.ties(state), state.sweep.minima
         starts = select(minima.success, minima.point, self.solver.start)
-        return self.solver.tasks(self.traced(ties), starts, needed=ties.rows)
+        return self.solver.tasks(self.next_weights(ties), starts, needed=ties.rows)
 
     def tell(self, state: _State, minima: Minimum) -> _State:
         ties = self.ties(state)
-        sweep = state.sweep.holding(ties.rows, minima)._replace(weights=self.traced(ties))
-        return state._replace(sweep=sweep, ties=ties._replace(rung=ties.rung + 1))
+        sweep = state.sweep.holding(ties.rows, minima)._replace(weights=self.next_weights(ties))
+        return state._replace(sweep=sweep, ties=ties._replace(level=ties.level + 1))
 
 
-class _DropTraces(Stage[_State]):
+class _RemovePerturbations(Stage[_State]):
     def __init__(self, solver: BatchSolver, weights: Array) -> None:
         self.solver = solver
         self.weights = weights
 
     def is_pending(self, state: _State) -> Array:
-        return state.ties.rows.any() & ~state.ties.is_dropped
+        return state.ties.rows.any() & ~state.ties.is_removed
 
     def ask(self, state: _State) -> Packed[Task]:
         return self.solver.tasks(self.weights, state.sweep.minima.point, needed=state.ties.rows)
 
     def tell(self, state: _State, minima: Minimum) -> _State:
-        ties = state.ties._replace(exact=minima.without_tangent(), is_dropped=YES)
+        ties = state.ties._replace(exact=minima.without_tangent(), is_removed=YES)
         return state._replace(ties=ties)
 
 

@@ -21,7 +21,7 @@ def epsilon_solution(
     """`limits` are on the other objectives, in the user's units. Also gives the `Doubt`."""
     goal = _goal(problem, limits, objective)
     row, doubt = _solve(*frozen((problem, goal)), objective, restarts)
-    return solution_under(problem, goal, row.twin_weights, row), doubt
+    return solution_under(problem, goal, row.proxy_weights, row), doubt
 
 
 @stepwise("objective")
@@ -41,7 +41,7 @@ def _solve(
     multistart = Multistart(BatchSolver.of(program, goal=to_host(goal)), restarts)
     weights = xp.eye(program.q + 1, dtype=program.dtype)[objective]
     best = multistart.best(multistart.request(weights))
-    return Settled(best.minimum.without_tangent(), weights, best.minimum.point), best.doubt(weights)
+    return Settled.at(weights, best.minimum.without_tangent()), best.doubt(weights)
 
 
 def grid(q: int, divisions: int) -> np.ndarray:

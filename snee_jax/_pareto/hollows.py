@@ -25,7 +25,9 @@ from .smooth import block_size
 from .sweep import Chain, FreshStarts, FromCompetitors, FromNeighbours, Sweep
 from .target import lattice_steps
 
-_TRACE = 1e-3  # it moves a target's point only along the front, and only if that is at its rim
+_PERTURBATION = (
+    1e-3  # it moves a target's point only along the front, and only if that is at its rim
+)
 
 
 class Samples(NamedTuple):
@@ -46,7 +48,7 @@ def sample_grid(
     ranges = xp.where(table.has_range, table.worst - table.best, 1)
     if scalarization == "target":
         goals = Goal.toward(table.best + shares * ranges, ranges)
-        weights = xp.concatenate([_TRACE / ranges, xp.ones_like(ranges[:1])])
+        weights = xp.concatenate([_PERTURBATION / ranges, xp.ones_like(ranges[:1])])
     else:
         ceilings = table.best + shares * (table.worst - table.best)
         goals = Goal.under(xp.where(np.arange(program.q) == 0, np.inf, ceilings))

@@ -58,9 +58,9 @@ def solution_under(problem: Traced, goal: Goal, weights: Array, row: Settled) ->
         exact = solution(fixed, frozen(goal), weights, row.minimum.point)
         if not program.differentiated:
             return exact
-        twin = solution(program, goal, row.twin_weights, row.twin)
+        proxy = solution(program, goal, row.proxy_weights, row.proxy)
         parts: dict[str, Any] = {
-            name: jax.tree.map(moving_like, getattr(exact, name), getattr(twin, name))
+            name: jax.tree.map(moving_like, getattr(exact, name), getattr(proxy, name))
             for name in ("x", "f", "weights", "multipliers")
         }
         return dataclasses.replace(exact, **parts)

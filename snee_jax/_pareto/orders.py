@@ -1,14 +1,25 @@
-"""Orders of priority among the objectives, as weights that fall from one to the next.
+"""The orders of priority that begin with one objective, as a depth-first search.
 
-The minimisers of an objective form a *face* of the feasible set. A small weight on another, its
-*trace*, picks the part of that face where the other is least. For linear and piecewise-linear
-problems that is exact once the trace is small enough (Mangasarian and Meyer 1979), and otherwise
-the error is in proportion to the trace. So the trace falls in rungs until the solution is on the
-face, and the next objective in the order begins on the rung below.
+The orders form a tree. Each node is a face (see `lexicographic.py`), and its children add one more
+objective. In recursive form the search would be
 
-The orders form a tree, which is searched depth first. On each face all the remaining objectives
-come next together, and then each alone. If none does better alone, they agree on that face, and
-the branch ends there.
+    visit(face):
+        together = minimise the sum of all remaining objectives on the face
+        if no remaining objective does better alone on the face:
+            together is a corner
+        else for each remaining objective:
+            child = minimise it on the face
+            if child is a point, it is a corner, else visit(child)
+
+Compiled code cannot recurse, so the stack is kept in arrays.
+
+**Invariant.** Row d of a `Tree` describes the face in row d of the `Path`, for each d below the
+path's depth. Every order that has not been followed yet leaves the path at one of those faces, by an
+objective that is `untried` there.
+
+There can be q! orders, so the search has a budget of faces. Past it, only the first face still
+branches. Every other goes on with the objective after its own, in a circle, so each objective still
+comes last in some order. Up to six objectives the budget covers every order.
 """
 
 from typing import NamedTuple
@@ -16,123 +27,103 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._numerics.linalg import dot
-from .._numerics.precision import precision
 from .._numerics.vectors import largest
-from .._runtime.arrays import NO, xp
+from .._runtime.arrays import xp
 from .._runtime.control import select
 from .._runtime.trees import put, repeat, take
-from .._solver import Minimum
-from .ties import RUNGS, Settled
+from .lexicographic import DEEPEST_LEVEL, Path, accuracy
+from .ties import Settled
 
-DEEPEST_RUNG = 5  # the solver cannot tell a fainter trace from round-off
-
-
-class Face(NamedTuple):
-    weights: Array  # whose minimisers it consists of
-    rung: Array  # of the faintest trace in those
-    minimum: Minimum  # a point of it
-    is_exact: Array  # that point lies on the face before, so its trace has done no harm
-    together: Settled  # its point that is best in the sum of the remaining objectives
-    untried: Array  # the objectives that are yet to come next alone
-    is_wide: Array  # one of those has done better alone
+_ALL_ORDERS_UP_TO = 6  # objectives
+_BUDGET = 200  # faces for each first objective, if there are more
 
 
-class Order(NamedTuple):
-    """The beginning of an order: a face for the first objective, for the first two, and so on."""
+class Node(NamedTuple):
+    together: Settled  # the face's point that is best in the sum of the remaining objectives
+    untried: Array  # the objectives that are yet to come next, alone
+    is_wide: Array  # one of them has done better alone, so the face holds several corners
 
-    earlier: Face  # a row for each, down to the parent
-    parent: Face
-    face: Face  # the one that is being sought
-    depth: Array  # its number
-    following: Array  # the objectives that it adds: one, or all that are left
+
+class Tree(NamedTuple):
+    nodes: Node  # a row for each of the path's earlier faces
+    faces: Array  # how many have been found
 
     @classmethod
-    def starting(cls, weights: Array, minimum: Minimum) -> "Order":
-        """From one objective's minimum."""
-        others, point = weights == 0, Settled(minimum, weights, minimum.point)
-        face = Face(weights, xp.zeros((), np.int32), minimum, ~NO, point, xp.zeros_like(others), NO)
-        earlier = repeat(face, min(weights.size - 1, DEEPEST_RUNG))
-        return cls(earlier, face, face, xp.ones((), np.int32), others)
+    def starting(cls, point: Settled) -> "Tree":
+        none = xp.zeros(point.proxy_weights.size, bool)
+        return cls(repeat(Node(point, none, none[0]), none.size - 1), xp.zeros((), np.int32))
 
-    @property
-    def first(self) -> Array:
-        """The weights of the first face: 1 on the first objective."""
-        return self.earlier.weights[0]
 
-    @property
-    def depths(self) -> Array:
-        return xp.arange(len(self.earlier.rung), dtype=np.int32)
+class Visit(NamedTuple):
+    """What the search makes of a face."""
 
-    @property
-    def rest(self) -> Array:
-        """The objectives that have no place in it yet."""
-        return (self.parent.weights == 0) & ~self.following
+    corner: Settled
+    is_corner: Array  # otherwise there is none to keep yet
+    is_inaccurate: Array  # the face holds several corners that cannot be told apart
+    tree: Tree
+    path: Path  # to the next face
+    has_next: Array
 
-    @property
-    def usual_rung(self) -> Array:
-        """The lowest that the trace falls to, unless the solution is then still far off."""
-        return xp.maximum(self.face.rung, xp.minimum(self.parent.rung + RUNGS, DEEPEST_RUNG))
 
-    def down_to(self, depth: Array) -> "Order":
-        """Without its later faces."""
-        stored = take(self.earlier, xp.minimum(depth, self.depths[-1]))
-        face = select(depth == self.depth, self.face, stored)
-        return self._replace(parent=take(self.earlier, depth - 1), face=face, depth=depth)
+def visit(tree: Tree, path: Path, point: Settled) -> Visit:
+    """Takes in the path's last face, of which `point` is a point, and chooses the next."""
+    parent = _judged(take(tree.nodes, path.depth - 1), path, point)
+    tree = Tree(put(tree.nodes, path.depth - 1, parent), tree.faces + 1)
+    all_agree = ~parent.is_wide & ~parent.untried.any()
 
-    def last_inexact(self, limit: Array) -> Array:
-        """The depth of the last face, down to this limit, that its trace has moved. Or zero."""
-        earlier = xp.where(~self.earlier.is_exact & (self.depths < self.depth), self.depths, 0)
-        depths = xp.append(earlier, xp.where(self.face.is_exact, 0, self.depth))
-        return xp.where(depths <= limit, depths, 0).max()
+    branches = path.leaves_a_choice & parent.is_wide
+    enters = branches & (path.face.level < DEEPEST_LEVEL)
+    is_far = path.error(path.face.minimum, path.face.level) > accuracy(path.ranges.dtype)
+    next_tree, next_path, has_next = _advanced(tree, path, enters)
+    return Visit(
+        corner=select(all_agree, parent.together, point),
+        is_corner=all_agree | (parent.is_wide & ~path.leaves_a_choice),
+        is_inaccurate=(branches & ~enters) | (path.leaves_a_choice & is_far),
+        tree=next_tree,
+        path=next_path,
+        has_next=has_next,
+    )
 
-    def share(self, rung: Array) -> Array:
-        dtype = self.face.weights.dtype
-        return precision(dtype).loose ** (rung.astype(dtype) / RUNGS)
 
-    def weights(self, rung: Array, ranges: Array) -> Array:
-        trace = self.share(rung) * (self.first * ranges).sum() / ranges
-        return xp.where(self.following, trace, self.parent.weights)
+def _judged(parent: Node, path: Path, point: Settled) -> Node:
+    """The parent's node, after this child of it."""
+    is_together = ~path.rest.any()
+    together = parent.together.minimum
+    gain = largest(path.adding * (together.f - point.minimum.f) / path.ranges)
+    # A point that leaves a choice still has its perturbations, and so their error.
+    least_gain = accuracy(path.ranges.dtype) * xp.where(path.leaves_a_choice, 3, 1)
+    has_gained = ((gain > least_gain) | ~together.success) & ~is_together
 
-    def error(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
-        """About what share of its range the trace has gained by leaving the parent's face."""
-        parent = self.parent
-        rise = minimum.f - parent.minimum.f + precision(ranges.dtype).roundoff * xp.abs(minimum.f)
-        rise = largest(xp.where(parent.weights > 0, rise.clip(min=0) / ranges, 0))
-        known = minimum.success & parent.minimum.success
-        return xp.where(known, rise / self.share(rung - parent.rung), xp.inf)
+    # No child is entered until the parent is known to be wide. Those passed over are then due again.
+    untried = xp.where(has_gained & ~parent.is_wide, path.rest, parent.untried)
+    return Node(
+        together=select(is_together, point, parent.together),
+        untried=xp.where(is_together, path.adding & (path.adding.sum() > 1), untried),
+        is_wide=parent.is_wide | has_gained,
+    )
 
-    def is_on_face(self, minimum: Minimum, rung: Array, ranges: Array) -> Array:
-        """Whether the trace has cost the parent's objectives no more than the solver's error.
-        The cost of the faintest is too small to tell."""
-        parent = self.parent
-        rise = dot(parent.weights, minimum.f - parent.minimum.f)
-        is_near = self.error(minimum, rung, ranges) <= precision(ranges.dtype).loose
-        is_telling = rung < parent.rung + RUNGS
-        return is_near & is_telling & (rise <= minimum.error + parent.minimum.error)
 
-    def judged(self, corner: Settled, has_gained: Array) -> "Order":
-        """With what the face at hand has shown of its parent. No branch is entered until that is
-        known to be wide, so the objectives that were passed over are then tried again."""
-        parent, is_together = self.parent, ~self.rest.any()
-        has_gained &= ~is_together
-        untried = xp.where(has_gained & ~parent.is_wide, self.rest, parent.untried)
-        parent = parent._replace(
-            together=select(is_together, corner, parent.together),
-            untried=xp.where(is_together, self.following & (self.following.sum() > 1), untried),
-            is_wide=parent.is_wide | has_gained,
-        )
-        return self._replace(earlier=put(self.earlier, self.depth - 1, parent), parent=parent)
+def _advanced(tree: Tree, path: Path, enters: Array) -> tuple[Tree, Path, Array]:
+    """Enters the path's last face, or else goes back to the deepest with an untried objective."""
+    q = path.adding.size
+    is_spent = (tree.faces >= _BUDGET) & (q > _ALL_ORDERS_UP_TO)
+    untried = tree.nodes.untried & (~is_spent | (path.depths == 0))[:, None]
+    deepest = xp.where(untried.any(1), path.depths, -1).max()
+    depth = xp.where(enters, path.depth, deepest.clip(min=0))
 
-    def next(self, enters: Array) -> tuple["Order", Array]:
-        """The order to try next, and whether there is one. It may enter the face at hand."""
-        earlier = select(enters & (self.depths == self.depth), self.face, self.earlier)
-        depth = xp.where(earlier.untried.any(1), self.depths, -1).max()
-        depth = xp.where(enters, self.depth, depth)
-        parent = take(earlier, depth)
-        alone = xp.arange(self.following.size) == parent.untried.argmax()
-        parent = parent._replace(untried=parent.untried & ~alone)
-        child = parent._replace(untried=xp.zeros_like(alone), is_wide=NO)
-        following = xp.where(enters, self.rest, alone)
-        order = Order(put(earlier, depth, parent), parent, child, depth + 1, following)
-        return select(depth >= 0, order, self), depth >= 0
+    earlier = select(enters & (path.depths == depth), path.face, path.earlier)
+    choices = xp.where(enters, path.rest, take(untried, depth))
+    alone = _first_after(path.adding.argmax(), choices)
+    nodes = tree.nodes._replace(
+        untried=put(untried, depth, choices & ~alone & ~enters),
+        is_wide=xp.where(enters & (path.depths == depth), is_spent, tree.nodes.is_wide),
+    )
+    adding = xp.where(enters & ~is_spent, path.rest, alone)
+    following = Path(earlier, take(earlier, depth), depth + 1, adding, path.ranges)
+    return tree._replace(nodes=nodes), following, enters | (deepest >= 0)
+
+
+def _first_after(objective: Array, choices: Array) -> Array:
+    """Marks the first of the `choices` after this objective, in a circle."""
+    index = xp.arange(choices.size)
+    return index == xp.where(choices, (index - objective - 1) % choices.size, choices.size).argmin()

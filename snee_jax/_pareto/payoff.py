@@ -14,7 +14,8 @@ from .._runtime.arrays import xp
 from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import concatenate, frozen, take
 from .._solver import Minimum, Stock, once_feasible
-from .corners import Corners, accuracy, find_corners
+from .corners import Corners, find_corners
+from .lexicographic import accuracy
 from .ranges import observed_ranges
 from .ties import reported
 
@@ -81,10 +82,10 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
         f=f[:q],
         farthest=farthest,
         status=once_feasible(minima.status),
-        has_range=frozen(ranges) > corners.noise,
+        has_range=frozen(ranges) > corners.alone.noise,
         unbroken_tie=corners.unbroken | is_dominated,
-        doubt=xp.maximum(corners.doubt, corners.tie_doubt).astype(np.int32),
-        is_lone=corners.is_lone,
+        doubt=xp.maximum(corners.alone.doubt, corners.tie_doubt).astype(np.int32),
+        is_lone=corners.alone.is_lone,
     )
     return xp.where(minima.success.all() & table.has_range, ranges, xp.nan), table
 

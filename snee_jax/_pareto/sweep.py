@@ -21,7 +21,7 @@ from .._solver.multistart import differ, failure_bound, is_undercut, replaces
 from .dominance import Competitors, find_competitors
 from .mcf import log_mcf
 from .ranges import units_of
-from .ties import tilt
+from .ties import perturbed
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
 _COMPETITOR_PASSES = 6
@@ -80,7 +80,7 @@ class Sweep(NamedTuple):
 
     def ranking(self, weights: Array) -> Array:
         """The weights by which minima are compared, since separate ones may tie where one is 0."""
-        return tilt(weights, self.units)
+        return perturbed(weights, self.units)
 
     def competitors(self, solver: BatchSolver) -> Competitors:
         """For each row, the `known` point that is lowest there."""

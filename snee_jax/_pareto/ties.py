@@ -1,7 +1,8 @@
 """Breaks the ties that a weight of zero leaves.
 
-A trace of weight on the ignored objectives picks the minimiser that is best in them. A last solve
-from there, without the trace, moves nothing that it ignores. `tilt` and `settle` take rows too.
+A small weight on the ignored objectives, a *perturbation*, picks the minimiser that is best in them.
+A last solve from there, without the perturbation, moves nothing that it ignores. `perturbed` and
+`settle` take rows too.
 """
 
 from typing import NamedTuple
@@ -19,24 +20,78 @@ from .._solver import Minimum, Point
 from .implicit import shielded
 from .smooth import ActiveSet, Smooth, active_set, block_size, with_derivatives
 
-# Removing the trace gains in the weighted sum a fair share of what it loses in the traced terms.
-# With less than this share, the solver has started afresh and lost the tie-break for nothing.
+# A descent method cannot see which constraints a tiny weight presses on. So a perturbation starts
+# large, and falls to the tolerance `loose` in this many levels, which Newton's method can follow.
+LEVELS = 3
+# Removing it gains in the weighted sum a fair share of what it loses in the perturbed terms. With
+# less than this share, the solver has started afresh and lost the tie-break for nothing.
 _LEAST_GAIN = 1e-3
-# A descent method cannot see which constraints a mere trace presses on. So the trace starts large,
-# and falls in this many steps, which Newton's method can follow.
-RUNGS = 3
 
 
 class Settled(NamedTuple):
-    """A minimum, and the problem from which it takes its derivatives.
+    """A minimum, and the *proxy* from which it takes its derivatives.
 
-    A minimiser that is not unique has none of its own. It takes those of the solution with the
-    trace, which is unique and lies beside it. Otherwise these are its own weights and point.
+    A minimiser that is not unique has none of its own. Its proxy is the solution with the
+    perturbation, which is unique and lies beside it. Any other minimiser is its own proxy.
     """
 
     minimum: Minimum
-    twin_weights: Array
-    twin: Point
+    proxy_weights: Array
+    proxy: Point
+
+    @classmethod
+    def at(cls, weights: Array, minimum: Minimum) -> "Settled":
+        """As its own proxy."""
+        return cls(minimum, weights, minimum.point)
+
+
+def share_at(level: Array) -> Array:
+    """The size of a perturbation beside the weighted sum: 1e-2 at level 1, or 0.13 in float32."""
+    return precision(level.dtype).loose ** (level / LEVELS)
+
+
+def perturbed(weights: Array, ranges: Array, level: Array | int = LEVELS) -> Array:
+    """`weights`, with a perturbation in place of each zero. `ranges` must be positive."""
+    total = (weights * ranges).sum(-1, keepdims=True)
+    perturbation = share_at(xp.asarray(level, weights.dtype)) * total / ranges
+    return xp.where(weights > 0, weights, perturbation)
+
+
+def settle(
+    weights: Array,
+    perturbed_weights: Array,
+    ranges: Array,
+    known: Minimum,
+    with_perturbation: Minimum,
+    without: Minimum,
+) -> tuple[Settled, Array]:
+    """Chooses the result of a tie-break, and says whether the tie-break has succeeded.
+
+    Args:
+        weights, perturbed_weights: the two sets of weights.
+        ranges: of the objectives.
+        known: any minimum at `weights`. It stands if the tie-break has failed.
+        with_perturbation: the minimum at `perturbed_weights`.
+        without: the minimum at `weights`, solved from there.
+    """
+    loose = precision(weights.dtype).loose
+    perturbation = perturbed_weights - weights
+    change = without.f - with_perturbation.f
+    gain = -(weights * change).sum(-1)
+    loss = (perturbation * change).sum(-1)
+    has_drifted = (loss > loose**0.5 * (perturbation * ranges).max(-1)) & (
+        gain < _LEAST_GAIN * loss
+    )
+    is_lost = has_drifted | ~without.success
+    chosen = select(with_perturbation.success & known.success & is_lost, with_perturbation, without)
+
+    excess = (weights * (chosen.f - known.f)).sum(-1) - known.error
+    is_higher = known.success & (excess > loose * (weights * ranges).sum(-1))
+    succeeded = chosen.success & ~is_higher
+    minimum = select(succeeded, chosen, known)
+    is_tied = succeeded & with_perturbation.success & (is_lost | without.maybe_tied)
+    proxy = select(is_tied, (perturbed_weights, with_perturbation.point), (weights, minimum.point))
+    return Settled(minimum, *proxy), succeeded
 
 
 def reported(program: Program, rows: Settled) -> tuple[Array, Array]:
@@ -48,19 +103,19 @@ def reported(program: Program, rows: Settled) -> tuple[Array, Array]:
 def _reported(program: Program, row: Settled) -> tuple[Array, Array]:
     def report(program: Program, row: Settled) -> tuple[Array, Array]:
         point = row.minimum.point
-        problem = ActiveSet(frozen(program), row.twin_weights, point)
-        exact = Smooth(problem, point[:2], point[:2])
-        x, f = exact.reported_x(), exact.reported_f()
+        exact = Smooth(ActiveSet(frozen(program), row.proxy_weights, point), point[:2], point[:2])
+        x = exact.reported_x()
+        f = exact.reported_f()
         if not program.differentiated:
             return x, f
-        twin = with_derivatives(active_set(program, row.twin_weights, row.twin))
-        return moving_like(x, twin.reported_x()), moving_like(f, twin.reported_f())
+        proxy = with_derivatives(active_set(program, row.proxy_weights, row.proxy))
+        return moving_like(x, proxy.reported_x()), moving_like(f, proxy.reported_f())
 
     return shielded(report, row.minimum.success, program, row)
 
 
 def checked_status(program: Program, rows: Settled) -> Array:
-    """See `ActiveSet.checked`."""
+    """For each row, its status after `ActiveSet.checked`."""
     if not program.is_restated:
         return rows.minimum.status
     return _checked_status(program, rows, block_size(program))
@@ -68,40 +123,9 @@ def checked_status(program: Program, rows: Settled) -> Array:
 
 @rowwise(light=True)
 def _checked_status(program: Program, row: Settled) -> Array:
-    return ActiveSet(program, row.twin_weights, row.minimum.point).checked(row.minimum).status
+    return ActiveSet(program, row.proxy_weights, row.minimum.point).checked(row.minimum).status
 
 
-def moving_like(value: Array, twin: Array) -> Array:
-    """`value`, with the derivatives of `twin`."""
-    return frozen(value) + jnp.where(jnp.isfinite(twin), twin - frozen(twin), 0)
-
-
-def tilt(weights: Array, ranges: Array, rung: Array | int = RUNGS - 1) -> Array:
-    """`weights`, with a trace in place of each zero. `ranges` must be positive."""
-    share = precision(weights.dtype).loose ** xp.asarray((rung + 1) / RUNGS, weights.dtype)
-    trace = share * (weights * ranges).sum(-1, keepdims=True) / ranges
-    return xp.where(weights > 0, weights, trace)
-
-
-def settle(
-    weights: Array, traced: Array, ranges: Array, known: Minimum, tilted: Minimum, exact: Minimum
-) -> tuple[Settled, Array]:
-    """Chooses between `tilted`, solved at the `traced` weights, and `exact`, solved from there.
-
-    `known` is any solution at `weights`. It stands if the tie-break has failed, and the second
-    result says that it has not.
-    """
-    share = precision(weights.dtype).loose
-    trace = traced - weights
-    change = exact.f - tilted.f
-    gain = -(weights * change).sum(-1)
-    loss = (trace * change).sum(-1)
-    drifted = (loss > share**0.5 * (trace * ranges).max(-1)) & (gain < _LEAST_GAIN * loss)
-    chosen = select(tilted.success & known.success & (drifted | ~exact.success), tilted, exact)
-
-    excess = (weights * (chosen.f - known.f)).sum(-1) - known.error
-    usable = chosen.success & ~(known.success & (excess > share * (weights * ranges).sum(-1)))
-    minimum = select(usable, chosen, known)
-    tied = usable & tilted.success & (drifted | ~exact.success | exact.maybe_tied)
-    twin = select(tied, (traced, tilted.point), (weights, minimum.point))
-    return Settled(minimum, *twin), usable
+def moving_like(value: Array, proxy: Array) -> Array:
+    """`value`, with the derivatives of `proxy`."""
+    return frozen(value) + jnp.where(jnp.isfinite(proxy), proxy - frozen(proxy), 0)
