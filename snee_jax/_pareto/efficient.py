@@ -19,7 +19,7 @@ from .._runtime.stages import OnField, Stage
 from .._runtime.trees import put, repeat, take
 from .._solver import BatchSolver, Minimum, Multistart, Progress, Task
 from .sweep import Chain, FreshStarts, FromCompetitors, Sweep
-from .ties import LEVELS, Settled, settle, perturbed
+from .ties import LEVELS, Settled, perturbed, settle
 
 _WITNESSES = 5
 _STARTS_APART = 128  # the witnesses begin this far apart in the sequence of spread starts
@@ -179,6 +179,6 @@ class _NextWitness(Stage[Any]):
         sweep = sweep._replace(failure_bounds=put(sweep.failure_bounds, row, bound))
         is_thin = state.witnesses.is_thin | best.is_thin
         return state._replace(
-            sweep=sweep.reopened(is_better.any()),
+            sweep=sweep.with_new_competitor(is_better.any()),
             witnesses=state.witnesses._replace(is_thin=is_thin),
         )

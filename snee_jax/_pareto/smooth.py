@@ -23,6 +23,7 @@ from .._solver import (
     make_box,
     measure,
 )
+from .basis import with_basic_multipliers
 from .implicit import implicit
 
 _BLOCK_WORK, _LARGEST_BLOCK = 2**16, 128
@@ -84,10 +85,19 @@ def block_size(program: Program) -> int:
     )
 
 
+def _basic_point(problem: ActiveSet) -> Point:
+    program, weights, point, _ = problem
+    model = linearize(problem.piece, weights, point.x, point.y)
+    return with_basic_multipliers(program, make_box(program), model, point)
+
+
 def active_set(program: Program, weights: Array, point: Point) -> ActiveSet:
+    """Under differentiation, with its active set reduced to a basis and factorised."""
     problem = ActiveSet(program, weights, frozen(point))
     if not program.differentiated or program.matrix_free:
         return problem
+    if program.dense and program.m:
+        problem = problem._replace(point=_basic_point(frozen(problem)))
     return problem._replace(kkt=problem.factorize())
 
 
@@ -176,7 +186,12 @@ def differentiable(problem: ActiveSet, minimum: Minimum) -> Smooth:
         return Smooth(problem, unknowns, minimum.tangent[:2])
 
     def column(direction: Array, known: Unknowns) -> Unknowns:
-        return implicit(_tangent_residual, _solve_tangent, (problem, unknowns, direction), known)
+        params = (problem, unknowns, direction)
+        if program.dense and program.m:  # the solver's dy/dλ may be that of another basis
+            fixed = frozen(params)
+            _, excess = _solve_tangent(fixed, known, _tangent_residual(fixed, known))
+            known = (known[0], jnp.where(problem.point.active, known[1] - excess, 0))
+        return implicit(_tangent_residual, _solve_tangent, params, known)
 
     directions = jnp.eye(program.q, dtype=program.dtype)
     return Smooth(problem, unknowns, jax.vmap(column, 1, 1)(directions, minimum.tangent[:2]))

@@ -107,7 +107,7 @@ class Sweep(NamedTuple):
         )
         return sweep, is_better
 
-    def reopened(self, has_news: Array) -> "Sweep":
+    def with_new_competitor(self, has_news: Array) -> "Sweep":
         """With more passes from competitors, if a new point has come in."""
         return self._replace(
             competitor_passes=xp.where(has_news, _COMPETITOR_PASSES, self.competitor_passes)

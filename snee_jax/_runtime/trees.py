@@ -17,7 +17,14 @@ T = TypeVar("T")
 
 def frozen(tree: T) -> T:
     """Without derivatives. Under `grad` alone that leaves plain arrays."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+    def freeze(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        value = jax.lax.stop_gradient(leaf)
+        return value if hasattr(value, "shape") else np.asarray(value, leaf.dtype)  # a Python float
+
+    return jax.tree.map(freeze, tree)
 
 
 def static_field(**options: Any) -> Any:

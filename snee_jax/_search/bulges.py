@@ -19,7 +19,7 @@ from .._runtime.arrays import xp
 from .._runtime.trees import repeat
 from .._solver import BatchSolver
 from .candidates import Candidates, at_equal_weights, chosen, validated
-from .descents import plan, run
+from .default import plan, run
 from .grid import Grid, to_position
 from .options import Options
 
@@ -67,4 +67,4 @@ def on_bulges(
     found = found._replace(
         value=value, status=status, at_end=at_end, disagree=doubt > 0, doubt=doubt
     )
-    return chosen(program, found, options), ranges
+    return chosen(program, found, options, ranges), ranges

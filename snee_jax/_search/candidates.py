@@ -6,18 +6,18 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._results import History
+from .._results import History, Status
 from .._runtime.arrays import xp
 from .._runtime.trees import repeat, take
 from .._solver import Minimum, Point
-from .lane import Lane
-from .lanes import winner
+from .descent import Descent
 from .limits import meets
 from .options import Options
+from .ranking import has_tie, winner
 
 
 class Candidates(NamedTuple):
-    """A row for each."""
+    """Each field has a row for each knee."""
 
     weights: Array
     value: Array  # log MCF; infinite for a row that is no knee
@@ -28,7 +28,8 @@ class Candidates(NamedTuple):
     at_end: Array
     disagree: Array  # starts in x have reached different minima
     doubt: Array  # the code of a `Doubt`
-    lanes: Lane | None = None  # None where there was no descent
+    is_tied: Array  # see `Knee`
+    descents: Descent | None = None  # None where there was no descent
     competitors: Point | None = (
         None  # the minimum beyond the last boundary; None for a convex problem
     )
@@ -39,24 +40,33 @@ class Candidates(NamedTuple):
 
 def at_equal_weights(minima: Minimum) -> Candidates:
     """With two objectives, every minimum at equal weights is a knee with an MCF of 1."""
-    f, no = minima.f, xp.zeros_like(minima.success)
-    weights, value = xp.full_like(f, 0.5), xp.where(minima.success, 0, xp.inf).astype(f.dtype)
+    f = minima.f
+    no = xp.zeros_like(minima.success)
+    weights = xp.full_like(f, 0.5)
+    value = xp.where(minima.success, 0, xp.inf).astype(f.dtype)
     history = History(weights[:, None], xp.exp(value)[:, None], f[:, None])
     zeros = xp.zeros(len(f), np.int32)
-    return Candidates(weights, value, minima, minima.status, history, zeros + 1, no, no, zeros)
+    return Candidates(weights, value, minima, minima.status, history, zeros + 1, no, no, zeros, no)
 
 
-def chosen(program: Program, found: Candidates, options: Options) -> Candidates:
-    """Without those that break a limit, and just the winner unless every knee is wanted."""
-    allowed = meets(program, found.minimum).all(1)
-    found = found._replace(value=xp.where(allowed, found.value, np.inf))
-    if options.every_knee or len(found.value) == 1:
+def chosen(
+    program: Program, found: Candidates, options: Options, ranges: Array | None = None
+) -> Candidates:
+    """Rules out those that break a limit, and keeps just the winner unless every knee is wanted.
+
+    Several candidates need the objectives' `ranges`, in which ties are measured.
+    """
+    is_allowed = meets(program, found.minimum).all(1)
+    found = found._replace(value=xp.where(is_allowed, found.value, np.inf))
+    if ranges is None:
         return found
-    return repeat(take(found, found.winner()), 1)
+    value = xp.where(found.status == Status.SUCCESS, found.value, np.inf)
+    found = found._replace(is_tied=has_tie(value, found.minimum.f, ranges))
+    return found if options.every_knee else repeat(take(found, found.winner()), 1)
 
 
 def breaks_limits(program: Program, found: Candidates) -> Array:
-    """Whether the winner does."""
+    """Whether the winner breaks a limit."""
     minimum = take(found.minimum, found.winner())
     return minimum.success & ~meets(program, minimum).all()
 

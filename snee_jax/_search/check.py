@@ -1,9 +1,11 @@
 """The third step, for a problem that may not be convex: look for lower minima in x.
 
-Every point seen so far bounds the weighted sum from above at all weights. A solution that such a
-competitor beats is not on the front. So the check runs a multistart at the winner's weights. If that
-finds a lower point, it joins the competitors, and the descents run again: the exchange method of
-Blankenship and Falk (1976).
+Every point seen so far bounds the least weighted sum from above, at all weights. A solution that
+such a *competitor* beats is not on the front. So the check runs a multistart at the winner's
+weights. If that finds a lower point, the point joins the competitors, and the descents run again.
+This is the exchange method of Blankenship and Falk (1976).
+
+`BeginCheck` sets up the multistart, which then takes its own turns, and `EndCheck` reads it.
 """
 
 import numpy as np
@@ -15,25 +17,26 @@ from .._runtime.stages import Stage
 from .._runtime.trees import put, take
 from .._solver import Multistart
 from .grid import to_weights
-from .lanes import winner
-from .state import Phase, Search, State
+from .ranking import winner
+from .state import Search, State, Step
 
 MAX_CHECKS = 8
 
 
 class BeginCheck(Stage[State]):
-    """One of the starts is the winner's last competitor, to make the boundary between them exact."""
-
     def __init__(self, search: Search, multistart: Multistart) -> None:
         self.search = search
         self.multistart = multistart
 
     def is_pending(self, state: State) -> Array:
-        return (state.phase == Phase.DESCEND) & ~self.search.program.proved
+        return (state.step == Step.DESCEND) & ~self.search.program.proved
 
     def tell(self, state: State, _: None) -> State:
-        descent, sweep = state.descent, state.sweep
-        best, beyond = take((descent.lanes.best, descent.beyond), _leader(self.search, state))
+        sweep = state.sweep
+        leader = _leader(self.search, state)
+        best = take(state.descents.each.best, leader)
+        # One start is the winner's last competitor, to make the boundary between them exact.
+        beyond = take(state.descents.beyond, leader)
         request = self.multistart.request(
             sweep.ranking(to_weights(best.position, self.search.floor)),
             take(sweep.known.point, beyond),
@@ -41,7 +44,7 @@ class BeginCheck(Stage[State]):
         )
         disagree = sweep.disagree.any() | state.check.best.disagree
         check = self.multistart.begin(request, best.minimum.without_tangent(), disagree)
-        return state._replace(phase=xp.asarray(Phase.CHECK, np.int32), check=check)
+        return state._replace(step=xp.asarray(Step.CHECK, np.int32), check=check)
 
 
 class EndCheck(Stage[State]):
@@ -49,26 +52,27 @@ class EndCheck(Stage[State]):
         self.search = search
 
     def is_pending(self, state: State) -> Array:
-        return state.phase == Phase.CHECK
+        return state.step == Step.CHECK
 
     def tell(self, state: State, _: None) -> State:
         others = put(state.sweep.others, state.rounds, state.check.best.minimum)
         state = state._replace(sweep=state.sweep._replace(others=others), rounds=state.rounds + 1)
         has_fallen = is_disproved(self.search, state)[_leader(self.search, state)]
-        again = has_fallen & (state.rounds < MAX_CHECKS)
-        phase = xp.where(again, Phase.PICK, Phase.DONE).astype(np.int32)
-        return state._replace(phase=phase, sweep=state.sweep.reopened(again))
+        repeats = has_fallen & (state.rounds < MAX_CHECKS)
+        step = xp.where(repeats, Step.PICK, Step.DONE).astype(np.int32)
+        return state._replace(step=step, sweep=state.sweep.with_new_competitor(repeats))
 
 
 def is_disproved(search: Search, state: State) -> Array:
-    """For each lane: whether some known point is lower at its weights."""
-    best, sweep = state.descent.lanes.best, state.sweep
-    weights = sweep.ranking(to_weights(best.position, search.floor))
-    competitors = find_competitors(search.solver.box, sweep.known, weights, best.minimum)
+    """For each descent: whether some known point is lower at its weights."""
+    best = state.descents.each.best
+    weights = state.sweep.ranking(to_weights(best.position, search.floor))
+    competitors = find_competitors(search.solver.box, state.sweep.known, weights, best.minimum)
     return competitors.wins & ~search.program.proved
 
 
 def _leader(search: Search, state: State) -> Array:
-    best = state.descent.lanes.best
-    value = xp.where(state.descent.merged, np.inf, best.value)
+    """The descent that would win now."""
+    best = state.descents.each.best
+    value = xp.where(state.descents.merged, np.inf, best.value)
     return winner(to_weights(best.position, search.floor), value, best.minimum.f)

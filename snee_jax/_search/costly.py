@@ -1,4 +1,7 @@
-"""What a descent does differently where solves are matrix-free, and so costly."""
+"""What a descent does differently where solves are matrix-free, and so costly.
+
+Its solves are inexact until it is near its knee, and it does not locate a jump precisely.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,37 +11,43 @@ from .._numerics.linalg import dot, norm
 from .._results import Status
 from .._runtime.control import select
 from .._solver import Box, Point
+from .descent import Descent, Phase, steepness
 from .grid import to_weights
-from .lane import Lane, steepness
 
 # Steps, as the change that they could make in log MCF:
 _INEXACT_STEP = 1e-2  # a shorter one needs exact solves
 _JUMP_WIDTH = 2e-2  # failed steps that have shrunk the radius to this have met a jump
 
 
-def predict(program: Program, box: Box, floor: Array, lane: Lane) -> Point:
-    """A start for the lane's trial: its best point moved along dx/dλ, if that is lower."""
-    best, weights = lane.best.minimum, to_weights(lane.trial, floor)
-    change = weights - to_weights(lane.best.position, floor)
+def predict(program: Program, box: Box, floor: Array, descent: Descent) -> Point:
+    """A start for the trial: the best point moved along dx/dλ, if that is lower."""
+    best = descent.best.minimum
+    weights = to_weights(descent.trial, floor)
+    change = weights - to_weights(descent.best.position, floor)
     moved = box.clip(best.point.x + dot(best.tangent.x, change))
-    lower = best.success & (dot(weights, program.objectives(moved) - best.f) < 0)
-    return best.point._replace(x=jnp.where(lower, moved, best.point.x))
+    is_lower = best.success & (dot(weights, program.objectives(moved) - best.f) < 0)
+    return best.point._replace(x=jnp.where(is_lower, moved, best.point.x))
 
 
-def finish(lane: Lane, inexact: Array, convex: Array) -> tuple[Lane, Array]:
-    """Ends a lane at a jump without locating that, and an inexact one with an exact solve."""
-    best, steep = lane.best, steepness(lane.best.landscape)
-    cornered = ~convex & (lane.radius * steep < _JUMP_WIDTH) & (lane.proposed > lane.radius)
-    running = lane.running & ~cornered
-    near = ~running | (norm(lane.trial - best.position) * steep < _INEXACT_STEP)
-    near &= inexact & best.minimum.success
+def finish(descent: Descent, inexact: Array, is_convex: Array) -> tuple[Descent, Array]:
+    """Ends a descent at a jump, and repeats its best solve exactly once it is near its knee.
+
+    Also says whether its next solve may still be inexact.
+    """
+    best = descent.best
+    steep = steepness(best.landscape)
+    is_held_back = (descent.radius * steep < _JUMP_WIDTH) & (descent.proposed > descent.radius)
+    is_at_jump = ~is_convex & is_held_back & (descent.phase == Phase.DOWNHILL)
+    running = descent.running & ~is_at_jump
+    is_near = ~running | (norm(descent.trial - best.position) * steep < _INEXACT_STEP)
+    repeats = is_near & inexact & best.minimum.success
+
     # The inexact result is withdrawn, so that the exact one replaces it whatever its MCF.
-    unproven = best.minimum._replace(status=jnp.int32(Status.NOT_CONVERGED))
-    worst = jnp.maximum(best.value, jnp.finfo(best.value.dtype).max)
-    again = lane._replace(
-        best=best._replace(value=worst, minimum=unproven),
-        trial=best.position,
-        running=near,
-        crossing=jnp.array(False),
+    withdrawn = best._replace(
+        value=jnp.maximum(best.value, jnp.finfo(best.value.dtype).max),
+        minimum=best.minimum._replace(status=jnp.int32(Status.NOT_CONVERGED)),
     )
-    return select(near, again, lane._replace(running=running)), inexact & ~near
+    again = descent._replace(
+        running=repeats, phase=jnp.int32(Phase.DOWNHILL), best=withdrawn, trial=best.position
+    )
+    return select(repeats, again, descent._replace(running=running)), inexact & ~repeats

@@ -16,12 +16,12 @@ from .._runtime.stages import Stage
 from .._runtime.trees import repeat, take
 from .._solver import BatchSolver, Point, cold_start
 from .candidates import Candidates, at_equal_weights, chosen, validated
-from .descend import Descend, new_descent
-from .descents import candidates
+from .default import candidates
+from .descend import Descend, begin_descents
 from .grid import Grid, to_position
 from .landscape import region
 from .options import Options
-from .state import Phase, Search, State
+from .state import Search, State, Step
 
 _RETURNS = 3  # steps back across the boundaries that have moved
 _FARTHEST_BOUNDARY = 0.05  # in weights: a boundary that has moved farther has left the knee behind
@@ -55,8 +55,8 @@ def follow(
         none = np.zeros((0, program.q))
         search = Search(solver, Grid(none, none, none), floor, 1, options, False)
         position = to_position(earlier.weights[None], floor)
-        descent = new_descent(search, position, *repeat((start, earlier.success), 1))
-        state = State(xp.asarray(Phase.PICK, np.int32), xp.zeros((), np.int32), descent)
+        descent = begin_descents(search, position, *repeat((start, earlier.success), 1))
+        state = State(xp.asarray(Step.PICK, np.int32), xp.zeros((), np.int32), descent)
         stages: list[Stage[State]] = [Descend(search)]
         if earlier.point is not None:
             stages.insert(0, _StepBack(search, start))
@@ -76,11 +76,11 @@ class _StepBack(Stage[State]):
         self.earlier = earlier
 
     def is_pending(self, state: State) -> Array:
-        return (state.phase == Phase.PICK) & (state.descent.iterations == 1)
+        return (state.step == Step.PICK) & (state.descents.iterations == 1)
 
     def tell(self, state: State, _: None) -> State:
         search, program = self.search, self.search.program
-        sample = take(state.descent.lanes.best, 0)
+        sample = take(state.descents.each.best, 0)
         sides = region(program, search.solver.box, self.earlier)
         crossed = sample.region[:-1] != xp.concatenate(
             [sides, xp.ones_like(program.limits, np.int8)]
@@ -93,8 +93,8 @@ class _StepBack(Stage[State]):
 
         position = (sample.position + back).clip(min=0)
         lane = (position / position.sum(), sample.minimum.point, returns)
-        descent = select(returns, new_descent(search, *repeat(lane, 1)), state.descent)
-        phase = xp.where(returns, Phase.PICK, Phase.DESCEND).astype(np.int32)
+        descent = select(returns, begin_descents(search, *repeat(lane, 1)), state.descents)
+        phase = xp.where(returns, Step.PICK, Step.DESCEND).astype(np.int32)
         return State(phase, state.rounds + 1, descent)
 
 

@@ -1,7 +1,8 @@
 """The weights that a search looks at first, and how many descents it has."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -12,17 +13,33 @@ from .._runtime.arrays import xp
 from .._runtime.trees import concatenate, repeat
 from .._solver import Point
 
-LEAST_SHRINK = 1e-6  # of the simplex, which a `min_weight` of 1/q shrinks to a point
+_LEAST_SHRINKAGE = 1e-6  # a `min_weight` of 1/q shrinks the simplex to a point
 
 
-class Grid(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Grid:
     positions: Any  # rows on the unit simplex
     eligible: Any  # a descent may start from this row
     neighbours: np.ndarray  # of each row; a row that beats them all starts first
     seeds: Point | None = None  # a start in x for each row, instead of the previous solution
 
+    @functools.cached_property
+    def edges(self) -> np.ndarray:
+        """Each pair of neighbours, once."""
+        count, columns = self.neighbours.shape
+        own = np.arange(count).repeat(columns)
+        other = self.neighbours.ravel()
+        codes = np.unique((np.minimum(own, other) * count + np.maximum(own, other))[own != other])
+        return np.column_stack(np.divmod(codes, count)).astype(np.int32)
+
+
+def shrinkage(q: int, floor: Array) -> Array:
+    """The change in the weights for a unit change of position, kept above zero."""
+    return xp.maximum(1 - q * floor, _LEAST_SHRINKAGE)
+
 
 def to_weights(position: Any, floor: Array) -> Array:
+    """From the unit simplex to the weights that are all at least `floor`."""
     return floor + (1 - position.shape[-1] * floor) * position
 
 
@@ -34,7 +51,7 @@ def to_position(weights: Array, floor: Array) -> Array:
 
 
 def has_boundaries(program: Program) -> bool:
-    """Of its own, besides any limits."""
+    """Whether its active set can change with the weights. Limits do not count."""
     return bool(program.inequalities or program.bounded or program.kinks.size)
 
 
@@ -49,12 +66,12 @@ def default_width(program: Program, has_boundaries: bool, every_knee: bool) -> i
 
 
 def _finer(program: Program) -> int:
-    """Each kink adds two boundaries, so their regions are many and small."""
+    """A factor for the grid. Each kink adds two boundaries, so their regions are many and small."""
     return 2 if program.piece is not None and program.q == 3 else 1
 
 
 def default_grid(program: Program, has_boundaries: bool, width: int, is_coarse: bool) -> Grid:
-    """If `is_coarse`, it has only a row for each descent."""
+    """A lattice of weights. If `is_coarse`, it has only a row for each descent."""
     q = program.q
     # Boundaries cut the simplex into regions, each of which may hide a knee. The slivers among them
     # gather on its edges, where a lattice for more than three objectives is coarse.
@@ -86,7 +103,7 @@ def given_grid(program: Program, starts: Array, floor: Array) -> Grid:
     """The user's starts, and the vertices, which show the objectives' ranges."""
     vertices = off_edges(program, np.eye(program.q, dtype=starts.dtype))
     grid = unrelated(xp.concatenate([to_position(starts, floor), vertices]))
-    return grid._replace(eligible=grid.neighbours[:, 0] < len(starts))
+    return dataclasses.replace(grid, eligible=grid.neighbours[:, 0] < len(starts))
 
 
 def unrelated(positions: Array) -> Grid:
@@ -96,12 +113,12 @@ def unrelated(positions: Array) -> Grid:
 
 
 def joined(grid: Grid, more: Grid, start: Point) -> Grid:
-    """Rows that have their own seed in x may lie on other bulges. The others then get `start`."""
+    """The rows of both. If `more` has seeds, those of `grid` get `start` as theirs."""
     count = len(grid.positions)
     columns = max(grid.neighbours.shape[1], more.neighbours.shape[1])
     tables = (grid.neighbours, count + more.neighbours)
     return Grid(
-        *concatenate(grid[:2], more[:2]),
+        *concatenate((grid.positions, grid.eligible), (more.positions, more.eligible)),
         np.concatenate([np.tile(table, columns)[:, :columns] for table in tables]),
         more.seeds and concatenate(repeat(start, count), more.seeds),
     )

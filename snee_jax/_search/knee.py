@@ -19,7 +19,7 @@ from .._solver import Stock
 from .balance import balance
 from .bulges import on_bulges
 from .candidates import Candidates, breaks_limits
-from .descents import by_descents
+from .default import by_descents
 from .follow import Earlier, follow
 from .limits import OnLimits, on_limits, solve_within
 from .options import Options

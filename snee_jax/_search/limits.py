@@ -25,7 +25,7 @@ from .._runtime.stages import OnField, Stage
 from .._solver import BatchSolver, Best, Minimum, Multistart, Progress, Task
 from .._solver.multistart import is_apart
 from .grid import to_weights
-from .lane import Binding
+from .minimax import Binding
 
 _SEEDS = 16
 _INWARDS = 0.05  # keeps the seeds' own weights off zero, where a solve may have a tie
@@ -120,7 +120,7 @@ def boundary_prices(floor: Array, binding: Binding, boundaries: int, jacobian: A
     q = len(jacobian)
     own = binding.boundaries == (boundaries - 1 - q + np.arange(q))[:, None]
     slopes = norm(jacobian - jacobian.mean(1, keepdims=True)) * (1 - q * floor)
-    multipliers = (own * binding.multipliers[3 * q :]).sum(1)
+    multipliers = (own * binding.of_boundaries).sum(1)
     return jnp.where(multipliers > 0, multipliers / slopes, 0)
 
 

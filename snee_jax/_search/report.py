@@ -53,15 +53,15 @@ def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
     def finish(program: Program, floor: Array, row: Candidates) -> Knee:
         weights, minimum = row.weights, row.minimum._replace(status=row.status)
         problem = active_set(program, weights, minimum.point)
-        if row.lanes is not None and program.differentiated:
+        if row.descents is not None and program.differentiated:
             weights = knee_weights(
-                problem, floor, row.lanes.best, row.lanes.binding, row.competitors
+                problem, floor, row.descents.best, row.descents.binding, row.competitors
             )
         knee = _knee_at(problem._replace(weights=weights), minimum, names)
-        if row.lanes is not None and program.limits.size:
-            sample = row.lanes.best
+        if row.descents is not None and program.limits.size:
+            sample = row.descents.best
             prices = limits.boundary_prices(
-                floor, row.lanes.binding, sample.region.size, sample.minimum.tangent.f
+                floor, row.descents.binding, sample.region.size, sample.minimum.tangent.f
             )
             knee = _with_prices(knee, prices > 0, prices)
         history = row.history._replace(f=row.history.f * frozen(program.units))
@@ -71,6 +71,7 @@ def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
             _iterations=row.iterations,
             at_end=row.at_end & knee.success,
             starts_disagree=row.disagree,
+            is_tied=row.is_tied & knee.success,
             _unconfirmed=row.doubt,
         )
 

@@ -1,52 +1,78 @@
-"""The end of the first step: from the solutions on the grid, the places to descend from."""
+"""The end of the first step: from the screen's solutions, the places to descend from."""
 
 import numpy as np
 from jax import Array
 
-from .._pareto.dominance import lowest
+from .._pareto.dominance import find_competitors, lowest
 from .._runtime.arrays import YES, xp
 from .._runtime.control import select
 from .._runtime.stages import Stage
 from .._runtime.trees import put, take
-from .descend import new_descent
+from .descend import begin_descents
+from .grid import to_weights
 from .landscape import region
-from .lanes import signature
 from .limits import meets
-from .state import Phase, Search, State
+from .ranking import signature
+from .refine import Rows, screened_rows
+from .state import Search, State, Step
 
 
 class Pick(Stage[State]):
-    """The best rows that beat their neighbours with the same active set, then the best others."""
+    """Picks the best rows that no neighbour with the same active set beats, then the best others."""
 
     def __init__(self, search: Search) -> None:
         self.search = search
 
     def is_pending(self, state: State) -> Array:
-        return state.phase == Phase.PICK
+        return state.step == Step.PICK
 
     def tell(self, state: State, _: None) -> State:
-        search, sweep = self.search, state.sweep
-        program, solver, grid = search.program, search.solver, search.grid
-        centre = xp.full(program.q, 1 / program.q, program.dtype)
-        eligible = grid.eligible & meets(program, sweep.minima).all(1)
-        start = solver.start
-        if search.is_checked:
-            eligible &= ~sweep.competitors(solver).wins | program.proved
-            central = take(sweep.known, lowest(sweep.known, centre))
-            start = select(central.success, central.point, start)
+        search = self.search
+        program = search.program
+        rows = screened_rows(search.grid, state)
+        value = xp.where(self._is_eligible(state, rows), rows.log_mcf, np.inf)
 
-        value = xp.where(eligible, sweep.log_mcf, np.inf)
-        sets = signature(region(program, solver.box, sweep.minima.point))
-        is_alike = sets[grid.neighbours] == sets[:, None]
-        is_beaten = (is_alike & (value[grid.neighbours] < value[:, None])).any(1)
-        rank = xp.where(value < np.inf, value / (1 + value) + is_beaten, np.inf)
+        rank = xp.where(value < np.inf, value / (1 + value) + self._is_beaten(rows, value), np.inf)
         rank = xp.pad(rank, (0, max(search.width - rank.size, 0)), constant_values=np.inf)
         # In float32, so that round-off does not decide between rows that mirror each other.
-        rows = xp.argsort(rank.astype(np.float32), stable=True)[: search.width]
-        found = rank[rows] < np.inf
-        rows = rows.clip(max=value.size - 1)
+        picked = xp.argsort(rank.astype(np.float32), stable=True)[: search.width]
+        exists = rank[picked] < np.inf
+        picked = picked.clip(max=value.size - 1)
 
-        starts = select(found, take(sweep.minima.point, rows), start)
-        positions = select(found, take(grid.positions, rows), centre)
-        descent = new_descent(search, positions, starts, put(found, 0, YES))
-        return state._replace(phase=xp.asarray(Phase.DESCEND, np.int32), descent=descent)
+        # If no row has a finite MCF, one descent still solves at equal weights.
+        centre = xp.full(program.q, 1 / program.q, program.dtype)
+        start = search.solver.start
+        if search.is_checked:
+            central = take(state.sweep.known, lowest(state.sweep.known, centre))
+            start = select(central.success, central.point, start)
+        descents = begin_descents(
+            search,
+            positions=select(exists, take(rows.positions, picked), centre),
+            starts=select(exists, take(rows.minima.point, picked), start),
+            running=put(exists, 0, YES),
+        )
+        return state._replace(step=xp.asarray(Step.DESCEND, np.int32), descents=descents)
+
+    def _is_eligible(self, state: State, rows: Rows) -> Array:
+        search = self.search
+        added = len(rows.positions) - len(search.grid.positions)
+        is_eligible = xp.pad(search.grid.eligible, (0, added), constant_values=True)
+        is_eligible &= meets(search.program, rows.minima).all(1)
+        if search.is_checked:
+            weights = state.sweep.ranking(to_weights(rows.positions, search.floor))
+            others = find_competitors(search.solver.box, state.sweep.known, weights, rows.minima)
+            is_eligible &= ~others.wins | search.program.proved
+        return is_eligible
+
+    def _is_beaten(self, rows: Rows, value: Array) -> Array:
+        """A row that refines the grid has all the rows of its region as its neighbours."""
+        neighbours = self.search.grid.neighbours
+        regions = signature(region(self.search.program, self.search.solver.box, rows.minima.point))
+
+        def beaten(own: slice, others: np.ndarray) -> Array:
+            is_alike = regions[others] == regions[own, None]
+            return (is_alike & (value[others] < value[own, None])).any(1)
+
+        count = len(neighbours)
+        on_grid = beaten(slice(count), neighbours)
+        return xp.concatenate([on_grid, beaten(slice(count, None), np.arange(value.size))])

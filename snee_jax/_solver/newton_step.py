@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -129,6 +130,12 @@ def tangent(here: Iterate, weights: Array, response: Response) -> Tangent:
     # What Jᵢᵢ would be if no constraint held x back.
     unconstrained = positive_or(gradients * (gradients / here.scaling.diagonal), 0).sum(1)
     is_blocked = jnp.abs(jnp.diag(df)) <= precision(weights.dtype).eps * unconstrained
+    if here.model.c.size:
+        # Jᵢᵢ = −dxᵀ H dx. If dx is only what the constraints let through by round-off, the left
+        # side is of first order in that, and the right side of second.
+        curvature = (dx * jax.vmap(here.model.hvp, 1, 1)(dx)).sum(0)
+        is_leak = jnp.abs(curvature) < precision(weights.dtype).loose * jnp.abs(jnp.diag(df))
+        is_blocked |= is_leak & ~response.flat[columns]
     # Objectives that share a minimiser have gradients of pure round-off there.
     is_shared = (jnp.abs(dx * weights) <= NEWTON.zero_tangent * here.x_margin[:, None]).all()
     is_zero = is_blocked | (is_shared & (weights > 0))

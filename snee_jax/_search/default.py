@@ -1,6 +1,6 @@
 """The default search: screen, descend, check.
 
-1. Screen: solve on a grid of weights, and pick the places where the MCF is least.
+1. Screen: solve on a grid of weights, refine it, and pick the places where the MCF is least.
 2. Descend from all of those together.
 3. Check the winner against other local minima in x, and descend again if one is lower. A convex
    problem has none, and no such step.
@@ -25,11 +25,12 @@ from .._solver.batch import history
 from . import grid as grids
 from .candidates import Candidates, chosen, validated
 from .check import MAX_CHECKS, BeginCheck, EndCheck, is_disproved
-from .descend import Descend, new_descent
+from .descend import Descend, begin_descents
 from .grid import Grid, to_position, to_weights
 from .options import Options
+from .refine import Refine
 from .screen import Pick
-from .state import Phase, Search, State
+from .state import Search, State, Step
 
 _TINY = 20  # variables: up to here a turn of the search is quicker than a call from Python
 
@@ -49,8 +50,10 @@ def by_descents(
 
 
 def _prefers_one_program(problem: Traced, must_compile: bool) -> bool:
-    """A tiny, convex search runs several times faster as one program. That holds a copy of the
-    solver, so it is compiled only if it is the first to need one."""
+    """A tiny, convex search runs several times faster as one program.
+
+    That program holds a copy of the solver, so it is compiled only if it is the first to need one.
+    """
     would_pay_twice = must_compile and history(*problem.graphs)["has_solver"]
     return problem.kind.is_convex and problem.n <= _TINY and not would_pay_twice
 
@@ -70,7 +73,10 @@ def plan(
     within: Array | None,
     seeded: Grid | None = None,
 ) -> Search:
-    """The rows of `seeded` are meant to lie on bulges that other points beat."""
+    """Chooses the grid and the number of descents.
+
+    `seeded` has more rows for the grid. They are meant to lie on bulges that other points beat.
+    """
     program = validated(flatten(problem), starts, floor)
     solver = BatchSolver.of(program, options.stock, many=True)
     has_boundaries = within is not None or grids.has_boundaries(program)
@@ -94,67 +100,87 @@ def plan(
 
 
 def run(search: Search) -> tuple[Candidates, Array]:
-    solver, grid = search.solver, search.grid
+    solver = search.solver
+    grid = search.grid
     weights = to_weights(grid.positions, search.floor)
     state = State(
-        phase=xp.asarray(Phase.PICK, np.int32),
+        step=xp.asarray(Step.PICK, np.int32),
         rounds=xp.zeros((), np.int32),
-        descent=new_descent(search, *repeat((weights[0], solver.start, NO), search.width)),
+        descents=begin_descents(search, *repeat((weights[0], solver.start, NO), search.width)),
         sweep=Sweep.of(solver, weights, others=MAX_CHECKS * search.is_checked),
     )
-    screen: list[Stage[Sweep]] = [Chain(solver, inexact=YES, seeds=grid.seeds)]
+
+    sweep: list[Stage[Sweep]] = [Chain(solver, inexact=YES, seeds=grid.seeds)]
     check: list[Stage[Any]] = []
     if search.is_checked:
         multistart = Multistart(solver, search.options.restarts)
         if multistart.count:
-            screen.append(FreshStarts(solver, multistart.count, inexact=YES, skip=multistart.count))
-        screen.append(FromCompetitors(solver, inexact=YES))
+            sweep.append(FreshStarts(solver, multistart.count, inexact=YES, skip=multistart.count))
+        sweep.append(FromCompetitors(solver, inexact=YES))
         check = [BeginCheck(search, multistart), OnField("check", multistart), EndCheck(search)]
         state = state._replace(check=multistart.idle(solver.nothing.without_tangent()))
-    stages = [*(OnField("sweep", stage) for stage in screen), Pick(search), Descend(search), *check]
-    return _outcome(search, solver.run(stages, state))
+
+    screen: list[Stage[Any]] = [OnField("sweep", stage) for stage in sweep]
+    if _is_refined(search):
+        refine = Refine(solver, grid, search.floor)
+        screen.append(refine)
+        state = state._replace(refinement=refine.first_state())
+    return _outcome(search, solver.run([*screen, Pick(search), Descend(search), *check], state))
+
+
+def _is_refined(search: Search) -> bool:
+    """Only a lattice can be, and only solves with a matrix are cheap enough."""
+    program = search.program
+    is_lattice = search.grid.seeds is None and len(search.grid.edges) > 0
+    return is_lattice and grids.has_boundaries(program) and not program.matrix_free
 
 
 def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
-    found, known = candidates(search, state), state.sweep.known
+    found = candidates(search, state)
+    known = state.sweep.known
     ranges = observed_ranges(known.f, known.success)
     if search.is_checked:
-        f, check = known.f, state.check
-        ends = f[xp.where(known.success[:, None], xp.hstack([f, -f]), np.inf).argmin(0)]
-        no_mcf = (state.descent.lanes.best.value == np.inf) & ~search.program.proved
+        check = state.check
+        both_signs = xp.where(known.success[:, None], xp.hstack([known.f, -known.f]), np.inf)
+        is_beside_end = is_at_end(found.minimum.f, known.f[both_signs.argmin(0)], ranges)
+        has_no_mcf = (state.descents.each.best.value == np.inf) & ~search.program.proved
         disagree = check.best.disagree | state.sweep.disagree.any()
         status = xp.where(is_disproved(search, state), Status.SEARCH_LIMIT, found.status)
         found = found._replace(
             status=status.astype(np.int32),
-            at_end=is_at_end(found.minimum.f, ends, ranges) & (disagree | no_mcf),
+            at_end=is_beside_end & (disagree | has_no_mcf),
             disagree=repeat(disagree, search.width),
             doubt=repeat(check.best.doubt(check.request.weights), search.width),
-            competitors=take(known.point, state.descent.beyond),
+            competitors=take(known.point, state.descents.beyond),
         )
-    is_final = search.grid.seeds is None  # those on bulges are yet to be compared
-    return chosen(search.program, found, search.options) if is_final else found, ranges
+    if search.grid.seeds is None:  # those on bulges are yet to be compared
+        found = chosen(search.program, found, search.options, ranges)
+    return found, ranges
 
 
 def candidates(search: Search, state: State) -> Candidates:
     """Where the descents have ended."""
-    q, descent = search.program.q, state.descent
-    lanes, no = descent.lanes, xp.zeros(search.width, bool)
-    iterations = xp.minimum(descent.iterations, len(descent.trail))
-    rows = xp.minimum(np.arange(len(descent.trail)), iterations - 1)
-    trail = descent.trail[rows].swapaxes(0, 1)
-    status = xp.where(lanes.running, Status.SEARCH_LIMIT, lanes.best.minimum.status)
+    descents = state.descents
+    best = descents.each.best
+    no = xp.zeros(search.width, bool)
+    status = xp.where(descents.each.running, Status.SEARCH_LIMIT, best.minimum.status)
+
+    # After the last iteration its row of the trail repeats.
+    iterations = xp.minimum(descents.iterations, len(descents.trail))
+    rows = xp.minimum(np.arange(len(descents.trail)), iterations - 1)
+    q = search.program.q
+    positions, values, f = xp.split(descents.trail[rows].swapaxes(0, 1), [q, q + 1], axis=-1)
     return Candidates(
-        weights=to_weights(lanes.best.position, search.floor),
-        value=xp.where(descent.merged, np.inf, lanes.best.value),
-        minimum=lanes.best.minimum,
+        weights=to_weights(best.position, search.floor),
+        value=xp.where(descents.merged, np.inf, best.value),
+        minimum=best.minimum,
         status=status.astype(np.int32),
-        history=History(
-            to_weights(trail[..., :q], search.floor), xp.exp(trail[..., q]), trail[..., -q:]
-        ),
+        history=History(to_weights(positions, search.floor), xp.exp(values[..., 0]), f),
         iterations=repeat(iterations, search.width),
         at_end=no,
         disagree=no,
         doubt=no.astype(np.int32),
-        lanes=lanes,
-        competitors=None if search.program.convex else lanes.best.minimum.point,
+        is_tied=no,
+        descents=descents.each,
+        competitors=None if search.program.convex else best.minimum.point,
     )
