@@ -42,6 +42,12 @@ def kinked(rng):
     return 5, objectives, None, lambda z: z.sum(keepdims=True) - 1
 
 
+def lasso(rng):
+    """No constraint links its variables, so only the objectives say how large they are."""
+    bowls = _bowls(rng, 5)
+    return 5, lambda z: [bowls(z)[0], jnp.abs(z).sum()], None, None
+
+
 def curved(rng):
     slopes, aim = rng.normal(size=(4, 5)), 2 * rng.normal(size=5)
 
@@ -65,14 +71,23 @@ def matrix_free(rng):
     return 300, _bowls(rng, 300), None, None
 
 
-FAMILIES = {family.__name__: family for family in (quadratic, kinked, curved, sparse, matrix_free)}
+FAMILIES = {
+    family.__name__: family for family in (quadratic, kinked, lasso, curved, sparse, matrix_free)
+}
+
+
+def _few(rng, n):
+    return rng.choice([-1, 1]) * (rng.permutation(n) <= n // 50)
 
 
 def restated(model, rng, is_bounded, is_plain):
     """The problem in y = units · (z + shift), and the way back to z."""
     n, objectives, inequalities, equalities = model
     dtype, spread = (np.float64, 0) if is_plain else (np.float32, rng.choice([2, 4, 6]))
-    units = 10.0 ** rng.uniform(-spread, spread, n)
+    # Either all units differ, or a few stand out from the rest.
+    units = 10.0 ** (
+        rng.uniform(-spread, spread, n) if rng.random() < 0.5 else _few(rng, n) * spread
+    )
     shift = rng.normal(size=n) * (0 if is_plain else rng.choice([0, 0, 3, 30]))
     offset = 0.0 if is_plain else rng.choice([0.0, 1e3])
     start = [np.zeros(n), *(units * (shift + size * rng.normal(size=n)) for size in (1, 30))]

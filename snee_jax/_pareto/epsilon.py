@@ -7,10 +7,11 @@ from .._model.goals import Goal
 from .._model.program import flatten
 from .._model.traced import Traced
 from .._results import Solution
-from .._runtime.arrays import to_host, xp
+from .._runtime.arrays import YES, to_host, xp
 from .._runtime.compile import stepwise
 from .._runtime.trees import frozen
 from .._solver import BatchSolver, Multistart
+from . import ceilings
 from .implied import solution_under
 from .ties import Settled
 
@@ -27,9 +28,8 @@ def epsilon_solution(
 @stepwise("objective")
 def _goal(problem: Traced, limits: Array, objective: int) -> Goal:
     limits = to_host(limits).reshape(-1)
-    scaled = xp.where(xp.isfinite(limits), limits, np.nan) / xp.delete(
-        flatten(problem).units, objective
-    )
+    units = xp.delete(flatten(problem).units, objective)
+    scaled = xp.where(xp.isfinite(limits), limits, np.nan) / units
     return Goal.under(xp.insert(scaled, objective, np.inf))
 
 
@@ -40,7 +40,8 @@ def _solve(
     program = flatten(problem)
     multistart = Multistart(BatchSolver.of(program, goal=to_host(goal)), restarts)
     weights = xp.eye(program.q + 1, dtype=program.dtype)[objective]
-    best = multistart.best(multistart.request(weights))
+    first = ceilings.UnderCeilings(multistart.begin(multistart.request(weights)), YES)
+    best = multistart.solver.run(ceilings.stages(multistart), first).multistart.best
     return Settled.at(weights, best.minimum.without_tangent()), best.doubt(weights)
 
 

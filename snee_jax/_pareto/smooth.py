@@ -61,11 +61,11 @@ class ActiveSet(NamedTuple):
     def factorize(self) -> KKT:
         program, weights, point, _ = problem = frozen(self)
         model = linearize(problem.piece, weights, point.x, point.y)
-        magnitude = make_box(program).magnitude(point.x)
-        shift = jnp.zeros_like(magnitude)
+        scaling = measure(model, make_box(program), point.x)
+        shift = jnp.zeros_like(point.x)
         if not program.quadratic:
-            shift = indefiniteness(model, point.fixed, magnitude)
-        return factorize_kkt(model, measure(model, magnitude), point, shift)
+            shift = indefiniteness(model, point.fixed, scaling.magnitude)
+        return factorize_kkt(model, scaling, point, shift)
 
     def checked(self, minimum: Minimum) -> Minimum:
         """A success stands only if the user's own functions agree with what was solved."""
@@ -113,8 +113,7 @@ def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknown
         )
 
     def solve(_: Any, rhs: Array) -> Array:
-        response = kkt.solve(-rhs[:n, None], -rhs[n:, None])
-        return jnp.concatenate([jnp.where(response.ok, response.dx, jnp.nan), response.dy])[:, 0]
+        return jnp.concatenate(kkt.solve_exactly(-rhs[:n], -rhs[n:]))
 
     change = jax.lax.custom_linear_solve(apply, jnp.concatenate(rhs), solve, symmetric=True)
     return change[:n], change[n:]

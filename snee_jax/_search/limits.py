@@ -16,13 +16,14 @@ from .._model.program import Program
 from .._numerics import simplex
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
+from .._pareto import ceilings
 from .._pareto.implied import implied
 from .._results import Status
 from .._runtime.arrays import NO, YES, xp
 from .._runtime.control import select
 from .._runtime.packing import Packed
 from .._runtime.stages import OnField, Stage
-from .._solver import BatchSolver, Best, Minimum, Multistart, Progress, Task
+from .._solver import BatchSolver, Best, Minimum, Multistart, Task
 from .._solver.multistart import is_apart
 from .grid import to_weights
 from .minimax import Binding
@@ -46,15 +47,26 @@ def equal_weights(program: Program) -> Array:
 
 
 def meets(program: Program, minimum: Minimum) -> Array:
-    """For each limit, to the solve's accuracy. It takes rows of minima too."""
-    error = minimum.error[..., None] + precision(program.dtype).roundoff * xp.abs(program.limits)
-    return ~(minimum.f[..., : program.limits.size] - program.limits > error)
+    """For each limit: whether it holds, to the solve's accuracy. It takes rows of minima too."""
+    tolerance = precision(program.dtype)
+    count = program.limits.size
+    error = minimum.error[..., None]
+    if minimum.tangent is not None:
+        # That bound rests on guessed magnitudes. A row of J shows about how far its objective ranges.
+        ranges = xp.abs(minimum.tangent.f[..., :count, :]).max(-1)
+        error = xp.minimum(error, tolerance.loose * ranges)
+    error = error + tolerance.roundoff * xp.abs(program.limits)
+    return ~(minimum.f[..., :count] - program.limits > error)
 
 
 class _State(NamedTuple):
-    multistart: Progress
+    under: ceilings.UnderCeilings
     seeds: Array
     wants_seeds: Array
+
+    @property
+    def best(self) -> Best:
+        return self.under.multistart.best
 
 
 class _Seeds(Stage[_State]):
@@ -64,36 +76,43 @@ class _Seeds(Stage[_State]):
         self.solver = solver
 
     def is_pending(self, state: _State) -> Array:
-        return state.wants_seeds & (state.multistart.best.minimum.status != Status.INFEASIBLE)
+        return state.wants_seeds & (state.best.minimum.status != Status.INFEASIBLE)
 
     def ask(self, state: _State) -> Packed[Task]:
-        first = state.multistart.best.minimum
+        first = state.best.minimum
         start = select(first.success, first.point, self.solver.start)
-        return self.solver.tasks(xp.pad(state.seeds, ((0, 0), (0, 1))), start, is_chained=YES)
+        return self.solver.tasks(_with_no_target(state.seeds), start, is_chained=YES)
 
     def tell(self, state: _State, minima: Minimum) -> _State:
-        program, weights = self.solver.program, xp.pad(state.seeds, ((0, 0), (0, 1)))
-        seeds, _ = implied(program, Goal.under(program.limits), weights, minima.point)
+        program = self.solver.program
+        goal = Goal.under(program.limits)
+        seeds, _ = implied(program, goal, _with_no_target(state.seeds), minima.point)
         return state._replace(seeds=select(minima.success, seeds, state.seeds), wants_seeds=NO)
+
+
+def _with_no_target(weights: Array) -> Array:
+    return xp.pad(weights, ((0, 0), (0, 1)))
 
 
 def solve_within(
     program: Program, floor: Array, needed: Array, restarts: int | None
 ) -> tuple[Best, Array]:
-    """The least sum at equal weights under the limits. With three or more objectives, also rows of
-    weights that meet them."""
-    q, solver = program.q, BatchSolver.of(program, goal=Goal.under(program.limits))
+    """The least sum at equal weights under the limits.
+
+    With three or more objectives, also gives rows of weights that meet the limits.
+    """
+    q = program.q
+    solver = BatchSolver.of(program, goal=Goal.under(program.limits))
     multistart = Multistart(solver, restarts)
     request = multistart.request(
         equal_weights(program), has_start=needed, restarts=needed * multistart.restarts
     )
     positions = simplex.screen(q, _SEEDS) * (1 - _INWARDS) + _INWARDS / q
-    first = _State(
-        multistart.begin(request), to_weights(positions.astype(program.dtype), floor), needed
-    )
-    stages: list[Stage[_State]] = [OnField("multistart", multistart)]
+    seeds = to_weights(positions.astype(program.dtype), floor)
+    first = _State(ceilings.UnderCeilings(multistart.begin(request), needed), seeds, needed)
+    stages: list[Stage[_State]] = [OnField("under", stage) for stage in ceilings.stages(multistart)]
     last = solver.run(stages if q == 2 else [*stages, _Seeds(solver)], first)
-    return last.multistart.best, last.seeds
+    return last.best, last.seeds
 
 
 def on_limits(program: Program, best: Best, needed: Array) -> OnLimits:

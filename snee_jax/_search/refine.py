@@ -83,7 +83,9 @@ class Refine(Stage[Any]):
 
         new = Rows(rows.positions[ends].mean(1), minima.without_tangent(), log_mcf(minima))
 
-        segments = self._divided(old.segments, chosen, places, self._beside(rows, ends, new), is_needed)
+        segments = self._divided(
+            old.segments, chosen, places, self._beside(rows, ends, new), is_needed
+        )
         rounds = xp.where(is_needed.any(), old.rounds + 1, SCREEN.refinements).astype(np.int32)
         return state._replace(refinement=Refinement(put(old.rows, places, new), segments, rounds))
 

@@ -251,8 +251,9 @@ class InteriorPoint(Solver):
 
     def _frame(self, point: Point, state: InteriorState, model: Model) -> Frame:
         """Units for the variables, the weighted sum and the rows."""
-        magnitude = self.box.magnitude(point.x)
-        length = measure(model, magnitude).length
+        scaling = measure(model, self.box, point.x)
+        magnitude = scaling.magnitude
+        length = scaling.length
 
         # The start may suit the objectives and still be a long way from feasible.
         violation = jnp.where(self.program.is_equality, jnp.abs(model.c), model.c.clip(min=0))

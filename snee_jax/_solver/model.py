@@ -5,16 +5,29 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._model.program import Program
 from .._numerics.linalg import dot, value_and_jacobian
 from .._numerics.matrices import Dense, Matrix
 from .._numerics.precision import precision
-from .._numerics.vectors import latin_hypercube, positive_or
+from .._numerics.vectors import largest, latin_hypercube, positive_or
+from .._runtime.control import loop, varies_like
 
 _PROBES = 6  # Hessian-vector products that estimate the norms of its rows
 _PROBE_ERROR = 1.5  # of such an estimate's logarithm
+# Row norms this many times apart are equilibrated, until they are within the second factor.
+_UNEVEN = 1e4
+_EVEN = 100
+_MAX_EQUILIBRATIONS = 6
+
+
+class _Equilibration(NamedTuple):
+    running: Array
+    rounds: Array
+    units: Array
+    norms: Array  # of the rows, in those units
 
 
 class Model(NamedTuple):
@@ -145,13 +158,27 @@ def _derivatives(
 
 
 def _row_norms(hvp: Callable[[Array], Array], x: Array) -> Array:
-    """Estimates the norms of the Hessian's rows from its products with random signs."""
-    signs = latin_hypercube(_PROBES, x.size) > 0.5
-    images = jax.lax.map(lambda sign: jnp.abs(hvp(jnp.where(sign, 1, -1).astype(x.dtype))), signs)
-    norms = images.mean(0)
+    """Estimates the norms of the Hessian's rows from its products with random signs.
+
+    If those norms lie decades apart, the variables' units do, and the large entries swamp every
+    row that they reach. The estimate is then repeated in units that even the rows out, which is
+    Ruiz's equilibration (2001) without a matrix (Bradley and Murray 2011).
+    """
+    signs = np.where(latin_hypercube(_PROBES, x.size) > 0.5, 1, -1).astype(x.dtype)
+
+    def estimate(last: _Equilibration) -> _Equilibration:
+        units = last.units / jnp.sqrt(positive_or(last.norms, 1))
+        norms = jax.lax.map(lambda sign: jnp.abs(units * hvp(units * sign)), signs).mean(0)
+        spread = largest(norms) / jnp.min(norms, where=norms > 0, initial=jnp.inf)
+        allowed = jnp.where(last.rounds == 0, _UNEVEN, _EVEN)
+        running = (spread > allowed) & (last.rounds < _MAX_EQUILIBRATIONS)
+        return _Equilibration(running, last.rounds + 1, units, norms)
+
+    first = _Equilibration(jnp.array(True), jnp.array(0), jnp.ones_like(x), jnp.ones_like(x))
+    _, _, units, norms = loop(lambda last: last.running, estimate, first, varies_like(x))
 
     # Differences that may be the estimate's own noise would only slow conjugate gradients.
     logs = jnp.log(positive_or(norms, 1))
     mean = logs.sum() / jnp.maximum((norms > 0).sum(), 1).astype(x.dtype)
     shrunk = logs - jnp.clip(logs - mean, -_PROBE_ERROR, _PROBE_ERROR)
-    return jnp.where(norms > 0, jnp.exp(shrunk), 0)
+    return jnp.where(norms > 0, jnp.exp(shrunk) / units**2, 0)

@@ -174,7 +174,7 @@ class ActiveSetNewton(Solver):
         program = self.program
         piece = program.on(point.active, point.slope)
         model = linearize(piece, weights, point.x, point.y, self.constant)
-        scaling = measure(model, self.box.magnitude(point.x), state.objective_scale)
+        scaling = measure(model, self.box, point.x, state.objective_scale)
         here = with_margins(program, point, model, scaling)
         here = with_violated_rows(program, here, is_first=state.iter_num == 0)
 

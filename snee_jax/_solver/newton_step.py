@@ -45,7 +45,14 @@ def with_margins(program: Program, point: Point, model: Model, scaling: Scaling)
     x_margin = tolerance.tight * scaling.resolution + x_noise
     # A slope says nothing far beyond the nearest bound, where that of √x is infinite.
     reach = NEWTON.slope_range * gap_to_bounds(program, point.x) + x_noise
-    c_margin = abs(model.jacobian).times(jnp.minimum(x_margin, reach))
+    slopes = abs(model.jacobian)
+    c_margin = slopes.times(jnp.minimum(jnp.where(point.fixed, x_noise, x_margin), reach))
+    if program.bounded:
+        # Fixed variables add only their round-off, however steep a constraint is in them. But a
+        # constraint of variables that are all fixed at zero still has that of its constant.
+        least = tolerance.eps * slopes.times(scaling.resolution)
+        has_free = slopes.times((~point.fixed).astype(program.dtype)) > 0
+        c_margin = jnp.where(has_free, c_margin, jnp.maximum(c_margin, least))
     return Iterate(point, model, scaling, x_margin, c_margin)
 
 
@@ -92,14 +99,16 @@ def newton_step(program: Program, box: Box, here: Iterate, kkt: KKT) -> tuple[St
 
     more = program.q if program.dense else 0
     r = jnp.column_stack([gradient, model.gradients[:more].T])
-    dx, dy, flat, ok = kkt.solve(r, jnp.pad(c[:, None], ((0, 0), (0, more))), NEWTON.cg_for_step)
+    c = jnp.pad(c[:, None], ((0, 0), (0, more)))
+    dx, dy, flat, ok, load = kkt.solve(r, c, NEWTON.cg_for_step)
 
     z = jnp.zeros_like(gradient)
     if program.bounded:
         pressure = gradient + model.hvp(dx[:, 0]) + model.jacobian.transposed_times(dy[:, 0])
         z = jnp.where(fixed, -pressure, 0)
     is_ray = flat[0] & (jnp.abs(dx[:, 0]) > box.typical).any()
-    return Step(dx[:, 0], dy[:, 0], z, is_ray, ok), Response(dx[:, 1:], dy[:, 1:], flat[1:], ok)
+    response = Response(dx[:, 1:], dy[:, 1:], flat[1:], ok, load[:, 1:])
+    return Step(dx[:, 0], dy[:, 0], z, is_ray, ok), response
 
 
 def response_to_weights(here: Iterate, kkt: KKT, effort: Effort, needed: Array) -> Response:

@@ -9,13 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.matrices import Dense
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
 from .model import Model
+from .point import Box
 
 # `indefiniteness` allows this many times the relative residual, up to this share of the curvature.
 _RESIDUAL_FACTOR = 100
 _MOST_INDEFINITE = 1e-2
+_MOST_RAISED = 1e7  # times a guessed magnitude, since on a plateau the reach has no limit
 
 
 class Scaling(NamedTuple):
@@ -40,12 +43,11 @@ class Scaling(NamedTuple):
     resolution: Array
 
 
-def measure(model: Model, magnitude: Array, earlier_objective: Array | float = 0.0) -> Scaling:
-    """The scaling at the model's point. `earlier_objective` is its `objective` on the way there."""
-    root = precision(magnitude.dtype).root
-    diagonal = model.curvature + model.gradient_size / magnitude
-    newton_step = positive_or(model.gradient_size / diagonal, 0)
-    change = largest(positive_or(model.gradient_size * newton_step, 0))
+def measure(model: Model, box: Box, x: Array, earlier_objective: Array | float = 0.0) -> Scaling:
+    """The scaling at x. `earlier_objective` is its `objective` on the way there."""
+    root = precision(x.dtype).root
+    magnitude = _checked_magnitude(model, box, x)
+    diagonal, newton_step, change = _own_steps(model, magnitude)
     objective = jnp.maximum(earlier_objective, change)
     # At one objective's own minimum every term vanishes, and only the way there gives a scale.
     least_change = root * objective
@@ -62,6 +64,37 @@ def measure(model: Model, magnitude: Array, earlier_objective: Array | float = 0
         length=distance(change + least_change),
         resolution=newton_step + jnp.minimum(distance(least_change), root**0.5 * magnitude),
     )
+
+
+def _own_steps(model: Model, magnitude: Array) -> tuple[Array, Array, Array]:
+    """`diagonal`, `newton_step`, and the most that one such step changes the weighted sum."""
+    diagonal = model.curvature + model.gradient_size / magnitude
+    step = positive_or(model.gradient_size / diagonal, 0)
+    return diagonal, step, largest(positive_or(model.gradient_size * step, 0))
+
+
+def _checked_magnitude(model: Model, box: Box, x: Array) -> Array:
+    """The box's guess at each variable's magnitude, raised where the derivatives refute it.
+
+    A start of zero says nothing about units. If the guess is far too small, the variable seems to
+    have no effect, and the solver would stop without moving it. So this finds its *reach*: how far
+    it can move before it changes some objective or constraint as much as another variable does.
+    """
+    guess = box.magnitude(x)
+    _, steps, change = _own_steps(model, guess)
+    slopes = abs(Dense(model.gradients))
+    pace = slopes.scaled(1 / slopes.scaled(columns=steps).max(1)).max(0)
+    pace = jnp.maximum(pace, jnp.sqrt(model.curvature / change))
+    if model.c.size:
+        slopes = abs(model.jacobian)
+        changes = slopes.scaled(columns=steps)
+        # A row of one variable, as of a kink |x|, compares it with no other.
+        is_shared = changes.sum(1) > changes.max(1)
+        sizes = jnp.maximum(changes.max(1), jnp.abs(model.c))
+        pace = jnp.maximum(pace, slopes.scaled(jnp.where(is_shared, 1 / sizes, 0)).max(0))
+    reach = jnp.minimum(positive_or(1 / pace, 0), box.upper - box.lower)
+    # A guess within this factor does no harm, and is better founded.
+    return jnp.clip(precision(x.dtype).loose ** 0.5 * reach, guess, _MOST_RAISED * guess)
 
 
 def indefiniteness(model: Model, fixed: Array, magnitude: Array) -> Array:

@@ -55,7 +55,7 @@ class TrustRegion(Solver):
 
         # The scaled model of the variables that are free.
         model = linearize(program, weights, x, x[:0])
-        scaling = measure(model, box.magnitude(x), state.scale)
+        scaling = measure(model, box, x, state.scale)
         held = jnp.where(model.gradient > 0, x <= box.lower, x >= box.upper) | ~box.movable
         length = jnp.where(held, 0, positive_or(jax.lax.rsqrt(scaling.diagonal), 0))
         gradient = jnp.where(held, 0, length * model.gradient)

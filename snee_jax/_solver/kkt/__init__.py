@@ -8,6 +8,7 @@ from jax import Array
 from ..._numerics.matrices import Dense, Matrix, Sparse
 from ..._numerics.precision import precision
 from ..._numerics.vectors import largest, positive_or
+from ..._runtime.control import loop, varies_like
 from ..model import Model
 from ..point import Point
 from ..scaling import Scaling
@@ -18,23 +19,76 @@ __all__ = ["KKT", "BarrierSolve", "Response", "barrier_solver", "definite_solver
 
 # A curvature is plainly real if the gradient's terms are within this factor of it.
 _REAL_CURVATURE = 10
+# Corrections that shrink more slowly than this belong to a curvature that is all round-off.
+_SLOWEST_REFINEMENT = 0.9
+_MAX_REFINEMENTS = 50
+
+
+class _Refinement(NamedTuple):
+    running: Array
+    count: Array
+    r: Array  # what is left of the right-hand sides
+    c: Array
+    dx: Array  # the solution so far
+    dy: Array
+    size: Array  # of the last correction
 
 
 class KKT(NamedTuple):
-    """The equations H dx + Aᵀ dy = −r and A dx = −c over the active rows of A, ready to solve."""
+    """The equations H dx + Aᵀ dy = −r and A dx = −c over the active rows of A, ready to solve.
 
-    factor: Factor  # of the scaled equations
+    Attributes:
+        factor: of the equations in the three units that follow, with H regularised.
+        length: of each variable. Zero if it is fixed.
+        unit: of the weighted sum.
+        inverse_norms: of the rows. Zero for those that are not active.
+    """
+
+    factor: Factor
     length: Array
     unit: Array
     inverse_norms: Array
 
     def solve(self, r: Array, c: Array, tolerances: Any = None) -> Response:
-        """Only an iterative solver reads `tolerances`, which has one for each column."""
-        factor, length, unit, inverse_norms = self
-        r, c = Dense(r).scaled(length / unit).entries, Dense(c).scaled(inverse_norms).entries
+        """For columns of right-hand sides. Only an iterative solver reads their `tolerances`."""
         tolerances = precision(r.dtype).tight if tolerances is None else tolerances
-        dx, dy, flat, ok = factor.solve(r, c, tolerances)
-        return Response(length[:, None] * dx, (unit * inverse_norms)[:, None] * dy, flat, ok)
+        response = self.factor.solve(*self._scaled(r, c), tolerances)
+        dx, dy = self._unscaled(response.dx, response.dy)
+        return response._replace(dx=dx, dy=dy)
+
+    def solve_exactly(self, r: Array, c: Array) -> tuple[Array, Array]:
+        """dx and dy for one right-hand side, without the bias of the regularisation.
+
+        This is iterated Tikhonov regularisation (Riley 1955): the load that the regularisation
+        bears is solved for again, for as long as the corrections shrink. Along a direction with no
+        curvature at all they do not, and there the first solution stands. It is NaN at a saddle.
+        """
+        tolerance = precision(r.dtype)
+
+        def refine(last: _Refinement) -> _Refinement:
+            new = self.factor.solve(last.r, last.c, tolerance.tight)
+            size = largest(new.dx)
+            is_first = last.count == 0
+            helps = is_first | (size < _SLOWEST_REFINEMENT * last.size)
+            dx = last.dx + jnp.where(new.ok, jnp.where(helps, new.dx, 0), jnp.nan)
+            dy = last.dy + jnp.where(helps, new.dy, 0)
+            # The regularisation is about `flat`, so this bounds the next correction.
+            matters = largest(new.load) / tolerance.flat > tolerance.loose * largest(dx)
+            running = helps & matters & (last.count < _MAX_REFINEMENTS)
+            return _Refinement(running, last.count + 1, -new.load, 0 * last.c, dx, dy, size)
+
+        r, c = self._scaled(r[:, None], c[:, None])
+        first = _Refinement(jnp.array(True), jnp.array(0), r, c, 0 * r, 0 * c, 0 * self.unit)
+        last = loop(lambda last: last.running, refine, first, varies_like((self.length, r, c)))
+        dx, dy = self._unscaled(last.dx, last.dy)
+        return dx[:, 0], dy[:, 0]
+
+    def _scaled(self, r: Array, c: Array) -> tuple[Array, Array]:
+        r = Dense(r).scaled(self.length / self.unit).entries
+        return r, Dense(c).scaled(self.inverse_norms).entries
+
+    def _unscaled(self, dx: Array, dy: Array) -> tuple[Array, Array]:
+        return self.length[:, None] * dx, (self.unit * self.inverse_norms)[:, None] * dy
 
 
 def factorize_kkt(

@@ -29,7 +29,8 @@ class _Unconstrained(NamedTuple):
     def solve(self, r: Array, c: Array, _: Any) -> Response:
         u = solve_factored(self.factor, -r)
         refinement = solve_factored(self.factor, self.regularization * u)
-        return Response(u + refinement, c, is_flat(u, refinement), is_definite(self.factor))
+        load = self.regularization * refinement
+        return Response(u + refinement, c, is_flat(u, refinement), is_definite(self.factor), load)
 
 
 class _Singletons(NamedTuple):
@@ -68,7 +69,8 @@ class _NullSpace(NamedTuple):
         dy = -dot(mix.T, dot(basis, residual))
         if alone is not None:
             dy = dy.at[alone.owner].add(-(residual + dot(rows.T, dy)) * alone.inverse)
-        return Response(total, dy, is_flat(u, refinement), is_definite(factor))
+        load = self.project(regularization * refinement)
+        return Response(total, dy, is_flat(u, refinement), is_definite(factor), load)
 
 
 def factorize_kkt(matrix: Matrix, system: System) -> Factor:

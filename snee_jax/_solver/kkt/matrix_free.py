@@ -9,6 +9,8 @@ from jax import Array
 
 from ..._numerics.conjugate_gradients import conjugate_gradients
 from ..._numerics.linalg import dot
+from ..._numerics.precision import precision
+from ..._numerics.vectors import largest
 from .system import REGULARIZED_SHARE, Response
 
 _MAX_ITERATIONS = 5_000
@@ -23,7 +25,10 @@ class Products(NamedTuple):
 
     def solve(self, r: Array, c: Array, tolerances: Any) -> Response:
         u, flat, ok = jax.lax.map(self._column, (-r.T, jnp.zeros_like(r[0]) + tolerances))
-        return Response(u.T, c, flat, ok.all())
+        # Another solve is costly, so the load counts only where it is a fair share of r.
+        load = self.regularization[:, None] * u.T
+        matters = largest(load, 0) > precision(r.dtype).loose * largest(r, 0)
+        return Response(u.T, c, flat, ok.all(), jnp.where(matters, load, 0))
 
     def _column(self, task: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         rhs, tolerance = task

@@ -37,7 +37,8 @@ class _Assembled(NamedTuple):
         load = jnp.pad(jnp.where(suspect, load, 0), ((0, len(c)), (0, 0)))
         refinement, _ = ldl.solve(matrix, n, load, tolerance.loose, strict=True)
         dx, dy = jnp.split(first + refinement, [n])
-        return Response(dx, dy, is_flat(first[:n], refinement[:n]), ok)
+        load = self.regularization[:, None] * refinement[:n]
+        return Response(dx, dy, is_flat(first[:n], refinement[:n]), ok, load)
 
 
 def factorize_kkt(hessian: Matrix, system: System) -> Factor:

@@ -28,6 +28,7 @@ class Response(NamedTuple):
     dy: Array
     flat: Array  # the column runs along a direction without curvature: it is really infinite
     ok: Array  # the reduced Hessian is semidefinite, and the solve converged
+    load: Array  # the part of −r that the regularisation bears, and H dx does not
 
 
 class Factor(Protocol):
