@@ -49,7 +49,7 @@ def daily_returns(rng, days=755):
 
 
 def stocks(rng, q=3):
-    """Risk, return and two scores, with caps on stocks and sectors. It has dozens of local knees."""
+    """Risk, return and two scores, with caps on stocks and sectors. Its local knees are many."""
     returns = daily_returns(rng)
     cov = 252 * np.cov(returns.T)
     data = (252 * returns.mean(0), np.full(6, 0.35))
@@ -95,7 +95,7 @@ def district(gas_price, power_price, grid_co2, demand, biomass_cap, nox_cap):
 
 
 def heat(rng):
-    """In round numbers. The demand is what the clean sources can give, so a corner is degenerate."""
+    """In round numbers. The clean sources can just meet the demand: a degenerate corner."""
     biomass = 4.0 * rng.integers(5, 9)
     data = (rng.uniform(40, 70), rng.uniform(70, 160), rng.uniform(0.2, 0.5), 90 + biomass, biomass)
     direction = (*rng.normal(size=2), 0.0, 0.0, 10.0)

@@ -2,9 +2,10 @@
 
     python benchmarks/units.py [--problems 200] [FAMILY ...]
 
-Each convex problem is solved in plain units in float64. Then it is restated in float32: each variable
-and constraint is rescaled by up to 1e±6, the variables and objectives may be shifted, and the start
-is zero, close, or far away. A success is wrong if a variable differs by over 2% of its plain range.
+Each convex problem is solved in plain units in float64, where its variables are about 1. Then it is
+restated in float32: each variable and constraint is rescaled by up to 1e±6, the variables and the
+objectives may be shifted, and the start is zero, close, or far away. A success is wrong if a
+variable differs by over 0.02 in plain units.
 """
 
 import argparse
@@ -19,7 +20,7 @@ from measure import row, table
 
 import snee_jax as snee
 
-TOLERANCE = 0.02  # in the plain variables, which are about 1
+TOLERANCE = 0.02
 
 
 def _bowls(rng, n):
@@ -114,7 +115,7 @@ def restated(model, rng, is_bounded, is_plain):
 
 
 def outcome(family, seed):
-    """ "right", "wrong" or "failed"."""
+    """One of "right", "wrong" and "failed"."""
     rng = np.random.default_rng(seed)
     model, answers = family(rng), []
     for is_plain in (True, False):

@@ -35,7 +35,8 @@ def read_bounds(bounds: Any, x0: PyTree, align: Alignment) -> tuple[PyTree, PyTr
         raise _misshapen(error, hint) from None
     given = [side and align(side, "bounds") for side in given]
     try:
-        lower, upper = _filled(given[0], x0, -np.inf), _filled(given[1], x0, np.inf)
+        lower = _filled(given[0], x0, -np.inf)
+        upper = _filled(given[1], x0, np.inf)
     except (TypeError, ValueError) as error:
         raise _misshapen(error, hint) from None
     if not is_traced(lower, upper):

@@ -26,7 +26,8 @@ _ON_KINK = 8  # times round-off: this close, either side's derivative is right
 @compiled(light=True)
 def agrees(piece: Program, x: Array) -> Array:
     """Whether a program, on the piece that the solver found x on, is the user's function there."""
-    (lower, upper), tolerance = piece.inner_bounds(), precision(x.dtype)
+    lower, upper = piece.inner_bounds()
+    tolerance = precision(x.dtype)
     size = jnp.maximum(jnp.abs(x), jnp.abs(piece.x0))
     direction = jnp.minimum(jnp.where(size > tolerance.loose, size, 1), upper - lower)
     direction *= generic_direction(x)
@@ -42,7 +43,8 @@ def agrees(piece: Program, x: Array) -> Array:
 
 def _same_function(piece: Program, x: Array, beside: Array, direction: Array) -> Array:
     """On a kink there is no derivative, so a point beside x is compared too."""
-    q, tolerance = piece.q, precision(x.dtype)
+    q = piece.q
+    tolerance = precision(x.dtype)
     natural = jax.tree.map(jnp.zeros_like, piece.piece)
     if piece.thresholds:  # one that has no weight may be anywhere, and the piece with it
         piece = piece.replace(piece=natural)
@@ -77,14 +79,19 @@ def _jet(function: Callable[[Array], Array], x: Array, direction: Array) -> Arra
 
 def _is_smooth(program: Program, rows: Array, changes: Array) -> Array:
     """Whether the program has the user's derivatives here, given its rows and theirs."""
-    piece, kinks, max_terms = cast(Piece, program.piece), program.kinks, program.max_terms
-    smooth, close = ~piece.relaxed.any(), _ON_KINK * precision(rows.dtype).roundoff
+    piece = cast(Piece, program.piece)
+    kinks = program.kinks
+    max_terms = program.max_terms
+    smooth = ~piece.relaxed.any()
+    close = _ON_KINK * precision(rows.dtype).roundoff
     if max_terms.size:
-        values, change = rows[program.max_rows], changes[program.max_rows]
+        values = rows[program.max_rows]
+        change = changes[program.max_rows]
         closing = jnp.abs(change - max_terms.total(jnp.where(max_terms.best(values), change, 0)))
         smooth &= ~(max_terms.most(values) - values < close * closing).any()
     if kinks.size:
-        z, change = rows[program.constraints :], changes[program.constraints :]
+        z = rows[program.constraints :]
+        change = changes[program.constraints :]
         own_side = ~piece.held | ((kinks.widths == 1) & (piece.slope * z > 0))
         smooth &= (own_side & ~(kinks.norms(z) < close * kinks.norms(change))).all()
     return smooth
@@ -92,7 +99,8 @@ def _is_smooth(program: Program, rows: Array, changes: Array) -> Array:
 
 def _same_matrices(program: Program, sparsity: Sparsity, x: Array, direction: Array) -> Array:
     """An entry that the pattern lacks is lost, or is added to another of its colour."""
-    q, tolerance = program.q, precision(x.dtype)
+    q = program.q
+    tolerance = precision(x.dtype)
     coefficients = generic_direction(jnp.zeros(q + program.m, x.dtype))
 
     def first_order(x: Array) -> tuple[Array, Array]:

@@ -64,7 +64,8 @@ class Functions:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Functions) or self.trace is None or other.trace is None:
             return self is other
-        ours, theirs = self.trace, other.trace
+        ours = self.trace
+        theirs = other.trace
         return (ours.shapes, ours.graph) == (theirs.shapes, theirs.graph) and all(
             map(_same_values, ours.constants, theirs.constants)
         )
@@ -102,7 +103,8 @@ class Functions:
 
     def _objectives(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...] | None]:
         """The q values, and the dict keys that name them, if any."""
-        values, keys = self._call(x, args), self.keys
+        values = self._call(x, args)
+        keys = self.keys
         if self.single:
             (values,) = values
             if isinstance(values, Mapping):

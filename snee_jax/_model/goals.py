@@ -40,7 +40,8 @@ class Goal(NamedTuple):
 
 def new_rows(program: Program) -> tuple[slice, slice]:
     """Where `with_goal` puts the target's inequalities among the constraints, and the ceilings'."""
-    first, q = program.inequalities, program.q
+    first = program.inequalities
+    q = program.q
     return slice(first, first + q), slice(first + q, first + 2 * q)
 
 
@@ -48,7 +49,8 @@ def with_goal(program: Program, goal: Goal | None) -> Program:
     """The maximum is a max term (see `kinks.pieces`), whose variable comes last."""
     if goal is None:
         return program
-    inner, q = program.function, program.q
+    inner = program.function
+    q = program.q
     end = q + program.inequalities
     layout = Layout(Groups((*program.max_terms.blocks, (1, q))), program.kinks)
     had_piece = program.piece is not None
@@ -57,13 +59,14 @@ def with_goal(program: Program, goal: Goal | None) -> Program:
         own_data, (ceilings, target, slopes) = data
         own_piece = piece._replace(relaxed=piece.relaxed[:-1]) if had_piece else None
         rows = inner(own_data, x[:-1], own_piece)
-        f, epigraph = rows[:q], x[-1]
+        f = rows[:q]
+        epigraph = x[-1]
         # A row that is not wanted is a constant, which never binds and never ties.
         shortfalls = jnp.where(slopes.any(), slopes * (f - target), -np.arange(q, dtype=f.dtype))
         excess = jnp.where(ceilings < jnp.inf, f - ceilings, -1)
-        largest_of = jnp.where(piece.relaxed[-1], epigraph, shortfalls.max())
+        largest = jnp.where(piece.relaxed[-1], epigraph, shortfalls.max())
         return jnp.concatenate(
-            [f, largest_of[None], rows[q:end], shortfalls - epigraph, excess, rows[end:]]
+            [f, largest[None], rows[q:end], shortfalls - epigraph, excess, rows[end:]]
         )
 
     sparsity = program.sparsity

@@ -122,7 +122,7 @@ class Program:
 
     @property
     def visible(self) -> int:
-        """How many of the variables are the user's. The others stand for max terms and thresholds."""
+        """How many of the variables are the user's. The others are thresholds and epigraphs."""
         return (
             self.n - self.max_terms.count - sum(thresholds.sums for thresholds in self.thresholds)
         )
@@ -203,14 +203,14 @@ class Program:
         return self.relaxed().holding(held=held, slope=slope)
 
     def relaxed(self) -> "Program":
-        """With each max term's variable in its place."""
+        """With each max term replaced by its epigraph variable."""
         return self.holding(relaxed=jnp.ones(self.max_terms.count, bool))
 
     def holding(self, **changes: Array) -> "Program":
         return self.replace(piece=self.piece and self.piece._replace(**changes))
 
     def with_epigraphs(self, x: Array) -> Array:
-        """x, with each max term's variable at that max term."""
+        """x, with each epigraph variable at the largest of its values."""
         if not self.max_terms.size:
             return x
         gaps = self.max_terms.most(self(x)[self.q :][self.max_rows])
@@ -220,7 +220,8 @@ class Program:
         """x, with each threshold at its k-th largest value, where the rows are the user's."""
         if not self.thresholds:
             return x
-        z, gaps = self(x)[-self.kinks.size :], []
+        z = self(x)[-self.kinks.size :]
+        gaps = []
         for first, sums, width, k in self.thresholds:
             rows = z[first:][: sums * width].reshape(sums, width)  # half of each value's excess
             gaps.append(2 * jax.lax.top_k(rows, k)[0][:, -1])
@@ -251,8 +252,11 @@ class Program:
 
 
 def flatten(problem: Traced) -> Program:
-    graphs, layout, variables = problem.graphs, problem.layout, problem.variables
-    parts, layouts = problem.functions(), [part.layout for part in problem.lifted()]
+    graphs = problem.graphs
+    layout = problem.layout
+    variables = problem.variables
+    parts = problem.functions()
+    layouts = [part.layout for part in problem.lifted()]
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), problem.x0)
     n = problem.n - layout.hidden
 
@@ -264,7 +268,8 @@ def flatten(problem: Traced) -> Program:
 
     def function(data: PyTree, x: Array, piece: Piece | None) -> Array:
         constants, args, units = data
-        arguments, results = jax.tree.leaves((unravel(x), args)), []
+        arguments = jax.tree.leaves((unravel(x), args))
+        results = []
         for i, (graph, own) in enumerate(zip(graphs, layouts, strict=True)):
             inputs = [*constants[i], *arguments]
             if piece is not None and own.rows:
@@ -315,8 +320,10 @@ def flatten(problem: Traced) -> Program:
 @compiled(light=True)
 def _arrays(problem: Traced) -> tuple[dict[str, Any], dict[str, Any]]:
     """The fields of its program that need arithmetic: the solver's, and those read around it."""
-    x0, layout = ravel_pytree(problem.x0)[0], problem.layout
-    dtype, signs = x0.dtype, problem.signs
+    x0 = ravel_pytree(problem.x0)[0]
+    layout = problem.layout
+    dtype = x0.dtype
+    signs = problem.signs
     lower, upper = (ravel_pytree(side)[0].astype(dtype) for side in problem.both_sides())
     scale = jnp.asarray(problem.scale, dtype)
     usable = ((scale > 0) & (scale < jnp.inf)).all()

@@ -39,11 +39,15 @@ def conjugate_gradients(
     goal = tolerance**2 * dot(residual, residual)
 
     def step(old: Progress) -> Progress:
-        x, direction, image = old.x, old.direction, apply(old.direction)
+        x = old.x
+        direction = old.direction
+        image = apply(old.direction)
         curvature = dot(direction, image)
-        length, inside = old.square / curvature, old.inside
+        length = old.square / curvature
+        inside = old.inside
         if radius is not None:
-            square, along = dot(direction, direction), dot(x, direction)
+            square = dot(direction, direction)
+            along = dot(x, direction)
             room = ((radius / size) ** 2 - dot(x, x)).clip(min=0)
             longest = room / (jnp.sqrt(along**2 + square * room) + along)
             inside = (curvature > 0) & (length < longest)
@@ -67,7 +71,8 @@ def conjugate_gradients(
             old.iterations + 1,
         )
 
-    square, yes = dot(residual, residual), jnp.array(True)
+    square = dot(residual, residual)
+    yes = jnp.array(True)
     first = Progress(
         jnp.zeros_like(rhs), residual, residual, square, yes, yes, square > goal, jnp.array(0)
     )

@@ -95,7 +95,8 @@ class _Unpivoted:
 
         numbered = upper.copy()
         numbered.data = np.arange(upper.nnz)
-        self.step, self.matrix = step, numbered if step > 0 else numbered[::-1, ::-1].T.tocsc()
+        self.step = step
+        self.matrix = numbered if step > 0 else numbered[::-1, ::-1].T.tocsc()
         self.sources = self.matrix.data
         self.matrix.data = upper.data[self.sources]
         self.solver = qdldl.Solver(self.matrix, upper=True)
@@ -119,9 +120,13 @@ class _Pattern:
     def __init__(self, matrix: Symmetric, positive: int) -> None:
         from scipy import sparse
 
-        self.rows, self.columns, self.positive = matrix.rows.copy(), matrix.columns.copy(), positive
-        size, index = len(matrix.diagonal), np.arange(len(matrix.diagonal))
-        rows, columns = np.r_[self.rows, index], np.r_[self.columns, index]
+        self.rows = matrix.rows.copy()
+        self.columns = matrix.columns.copy()
+        self.positive = positive
+        size = len(matrix.diagonal)
+        index = np.arange(len(matrix.diagonal))
+        rows = np.r_[self.rows, index]
+        columns = np.r_[self.columns, index]
         kept = np.flatnonzero(rows <= columns)
         keys, places = np.unique(columns[kept] * size + rows[kept], return_inverse=True)
         self.gather = sparse.csr_array((np.ones(len(kept)), (places, kept)), (len(keys), len(rows)))
@@ -151,7 +156,8 @@ class _Factor:
     """Valid until the pattern's next one."""
 
     def __init__(self, pattern: _Pattern, values: np.ndarray) -> None:
-        self.pattern, self.values = pattern, values
+        self.pattern = pattern
+        self.values = values
         entries = pattern.upper.data
         entries[:] = pattern.gather @ values
         self.diagonal = entries[pattern.diagonal]
@@ -159,7 +165,8 @@ class _Factor:
 
     @functools.cached_property
     def unpivoted(self) -> _Unpivoted:
-        pattern, entries = self.pattern, self.pattern.upper.data
+        pattern = self.pattern
+        entries = self.pattern.upper.data
         entries[pattern.diagonal] += _REGULARIZATION * pattern.signs
         pattern.unpivoted.factorize(entries)
         entries[pattern.diagonal] = self.diagonal
@@ -194,9 +201,12 @@ class _Factor:
     ) -> tuple[np.ndarray, bool]:
         import feral
 
-        size, positive, own = len(self.scale), self.pattern.positive, _pivoting
+        size = len(self.scale)
+        positive = self.pattern.positive
+        own = _pivoting
         if not hasattr(own, "solver"):
-            own.solver, own.factor = feral.Solver(parallel=False, scaling="infnorm"), None
+            own.solver = feral.Solver(parallel=False, scaling="infnorm")
+            own.factor = None
         if own.factor is not self:
             lower = self.pattern.lower.tocsc()
             matrix = feral.CscMatrix(
@@ -216,9 +226,11 @@ class _Factor:
         return np.reshape(results, columns.shape), True
 
     def _refine(self, solver: Any, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
-        x, residual = np.zeros(len(rhs)), rhs.astype(float)
+        x = np.zeros(len(rhs))
+        residual = rhs.astype(float)
         error = np.abs(self.scale * residual).max()
-        goal, noise = tolerance * error, 0.0
+        goal = tolerance * error
+        noise = 0.0
         for count in range(_REFINEMENTS):
             if not error > goal + noise:
                 break

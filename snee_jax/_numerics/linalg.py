@@ -17,7 +17,9 @@ _TINY_SYSTEM = 8
 _TALL = 4  # with this many rows per column, a Jacobian is cheaper column by column
 # Inertia correction (Wächter and Biegler 2006, section 3.1): the first shift, and how the last
 # one is lowered for a new matrix and raised after a failure.
-_FIRST_SHIFT, _SHIFT_DECREASE, _SHIFT_INCREASE = 1e-4, 3, 6
+_FIRST_SHIFT = 1e-4
+_SHIFT_DECREASE = 3
+_SHIFT_INCREASE = 6
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -74,7 +76,7 @@ def singular_values(matrix: Array) -> Array:
 
 
 def least_solution(matrix: Array, rhs: Array) -> Array:
-    """That of least norm, to small equations that may be redundant."""
+    """The solution of least norm, for small equations that may be redundant."""
     inverse = _pseudo_inverse(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         lambda v: dot(matrix, v), rhs, lambda _, v: dot(inverse, v), lambda _, v: dot(v, inverse)
@@ -133,7 +135,8 @@ def row_basis(rows: Array, priority: Array) -> tuple[Array, Array]:
     unused rows of Q and T are zero.
     """
     m, n = rows.shape
-    rank, threshold = min(m, n), precision(rows.dtype).rank
+    rank = min(m, n)
+    threshold = precision(rows.dtype).rank
 
     def add_row(k: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, mix, remainder = carry

@@ -24,12 +24,14 @@ def most_divisions(q: int, points: int) -> int:
 def compositions(q: int, total: int) -> np.ndarray:
     """Every row of q whole numbers that sum to `total`, in an order that snakes, so that
     consecutive rows are neighbours."""
-    rows, left = np.zeros((1, 0), np.int32), np.array([total], np.int32)
+    rows = np.zeros((1, 0), np.int32)
+    left = np.array([total], np.int32)
     for _ in range(q - 1):
         parent = np.repeat(np.arange(len(left)), left + 1)
         entry = np.arange(len(parent)) - np.repeat(np.cumsum(left + 1) - left - 1, left + 1)
         entry = np.where((total - left[parent]) % 2, left[parent] - entry, entry)
-        rows, left = np.column_stack([rows[parent], entry.astype(np.int32)]), left[parent] - entry
+        rows = np.column_stack([rows[parent], entry.astype(np.int32)])
+        left = left[parent] - entry
     return np.column_stack([rows, left.astype(np.int32)])
 
 

@@ -43,7 +43,7 @@ _MAX_ROUNDS = 4
 class Alone(NamedTuple):
     """What the objectives have shown when each was minimised alone."""
 
-    count: Array  # how many have been
+    done: Array  # how many have been
     minima: Minimum  # a row for each
     several: Array  # for each: its starts ended at different objective values
     worst: Array  # each objective's largest value at any of those ends
@@ -154,19 +154,19 @@ class _Stage(Stage[Corners]):
 
 class _MinimizeAlone(_Stage):
     def is_pending(self, state: Corners) -> Array:
-        return state.alone.count < self.program.q
+        return state.alone.done < self.program.q
 
     def ask(self, state: Corners) -> Request:
-        return self.multistart.request(self.only(state.alone.count))
+        return self.multistart.request(self.only(state.alone.done))
 
     def tell(self, state: Corners, best: Best) -> Corners:
         old = state.alone
-        index = old.count
+        index = old.done
         weights = self.only(index)
         minimum = best.minimum.without_tangent()
         noise = to_host(_noise(self.program, self.multistart.solver.box, weights, minimum))
         alone = Alone(
-            count=index + 1,
+            done=index + 1,
             minima=put(old.minima, index, minimum),
             several=put(old.several, index, best.several),
             worst=xp.maximum(old.worst, best.worst),

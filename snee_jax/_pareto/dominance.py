@@ -21,9 +21,7 @@ _AT_ONCE = 2**16  # pairs
 
 
 class Competitors(NamedTuple):
-    """For each row: the known point that is lowest there."""
-
-    row: Array
+    row: Array  # among the known points
     exists: Array
     wins: Array  # it disproves the row's own minimum as the least
 
@@ -36,9 +34,10 @@ def lowest(minima: Minimum, weights: Array) -> Array:
 def find_competitors(
     box: Box, known: Minimum, weights: Array, own: Minimum, goals: Goal | None = None
 ) -> Competitors:
-    """`weights`, `own` and `goals` have a row each."""
+    """For each row of `weights`, `own` and `goals`: the `known` point that is lowest there."""
     stride = sampling_stride(len(weights), len(known.status))
-    f, usable = known.f[::stride], known.success[::stride]
+    f = known.f[::stride]
+    usable = known.success[::stride]
 
     def least(block: tuple[Array, Goal | None]) -> tuple[Array, Array]:
         sums = xp.where(usable, _sums(f, *block), np.inf)
@@ -61,28 +60,33 @@ def _sums(f: Array, weights: Array, goals: Goal | None) -> Array:
 
 
 def sampling_stride(rows: int, others: int) -> int:
+    """Every how many of the others a row is compared with."""
     return -(-(rows * others) // _COMPARISONS)
 
 
-def is_dominated(f: Array, competitors: Array, usable: Array, or_repeated: bool = False) -> Array:
-    """For each row of `f`: whether a usable competitor is clearly better in one objective, and no worse
-    in any. If the competitors are those rows, an earlier one that is the same may count too."""
-    f, competitors, tolerance = frozen(f), frozen(competitors), precision(f.dtype)
-    most = xp.max(competitors, 0, where=usable[:, None], initial=-np.inf)
-    least = xp.min(competitors, 0, where=usable[:, None], initial=np.inf)
+def is_dominated(f: Array, points: Array, usable: Array, or_repeated: bool = False) -> Array:
+    """For each row of `f`: whether a usable point is better in one objective, and worse in none.
+
+    With `or_repeated`, the points are the rows of `f`, and an earlier one that is the same counts.
+    """
+    f, points = frozen((f, points))
+    tolerance = precision(f.dtype)
+    most = xp.max(points, 0, where=usable[:, None], initial=-np.inf)
+    least = xp.min(points, 0, where=usable[:, None], initial=np.inf)
     noise = tolerance.flat * (most - least) + tolerance.roundoff * xp.maximum(most, -least)
 
     def is_beaten(rows: Array) -> Array:
-        no_worse, better = usable, NO
-        repeats = or_repeated & (np.arange(len(competitors)) < rows[:, None])
-        for own, others, margin in zip(f[rows].T, competitors.T, noise, strict=True):
+        no_worse = usable
+        better = NO
+        repeats = or_repeated & (np.arange(len(points)) < rows[:, None])
+        for own, others, margin in zip(f[rows].T, points.T, noise, strict=True):
             lead = own[:, None] - others
             no_worse = no_worse & (lead >= -margin)
             better = better | (lead > 100 * margin)
             repeats = repeats & (lead <= margin)
         return (no_worse & (better | repeats)).any(1)
 
-    return _for_each_row(is_beaten, xp.arange(len(f)), len(f), len(competitors))
+    return _for_each_row(is_beaten, xp.arange(len(f)), len(f), len(points))
 
 
 def mark_dominated(f: Array, status: Array) -> Array:
@@ -96,12 +100,17 @@ def as_dominated(rows: Array, status: Array) -> Array:
 
 
 def mark_crowded(places: Array, is_end: Array, status: Array) -> Array:
-    """Sets DOMINATED on all rows but one near each target. The targets beyond the front's rim all
-    lead to that rim, and would crowd it. `places` are in steps of their lattice."""
+    """Sets DOMINATED on all rows but one near each target.
+
+    The targets beyond the front's rim all lead to that rim, and would crowd it. `places` are the
+    rows' regrets, in steps of the targets' lattice.
+    """
     places = places - places.min(1, keepdims=True)
     if places.shape[1] == 2:  # its lattice may miss the centre, but not the ends
         places = (places[:, :1] - places[:, 1:]) + places.max(where=is_end[:, None], initial=0)
-    cells, solved, index = xp.round(places), status == Status.SUCCESS, xp.arange(len(places))
+    cells = xp.round(places)
+    solved = status == Status.SUCCESS
+    index = xp.arange(len(places))
     offset = xp.where(is_end, -1, xp.abs(places - cells).sum(1))
 
     def is_crowded(rows: Array) -> Array:

@@ -1,5 +1,4 @@
-"""Efficient points at given weights: the least sum, and among its minimisers one that no other
-dominates.
+"""Efficient points: the least weighted sum, and of its minimisers one that no other dominates.
 
 The stages, in their order of priority, are those of a `sweep` with two additions. A row that
 ignores an objective is solved with a perturbation on that (see `ties`), which is removed at the
@@ -26,7 +25,7 @@ _STARTS_APART = 128  # the witnesses begin this far apart in the sequence of spr
 
 
 class Efficient(NamedTuple):
-    """A row for each."""
+    """Each field has a row for each point."""
 
     settled: Settled
     disagree: Array
@@ -38,13 +37,13 @@ class _Ties(NamedTuple):
     rows: Array  # those that ignore an objective, and may have other minimisers
     known: Minimum  # before the perturbation
     units: Array
-    exact: Minimum  # after it
+    exact: Minimum  # after its removal
     is_removed: Array
 
 
 class _Witnesses(NamedTuple):
-    begun: Array  # how many multistarts have
-    is_thin: Array  # the evidence, at any of them
+    begun: Array  # how many of their multistarts
+    is_thin: Array  # the evidence is, at any of them
 
 
 class _State(NamedTuple):
@@ -57,14 +56,19 @@ class _State(NamedTuple):
 def efficient_points(
     solver: BatchSolver, weights: Array, restarts: int | None, units: Array | None = None
 ) -> Efficient:
-    """If the solver has a goal, all rows share it, and it needs the objectives' `units`."""
+    """One for each row of `weights`.
+
+    If the solver has a goal, all rows share it, and the objectives' `units` must be given.
+    """
     count = len(weights)
     sweep = Sweep.of(solver, weights, repeat(solver.goal, count), units)
-    no_rows, zero = xp.zeros(count, bool), xp.zeros((), np.int32)
+    no_rows = xp.zeros(count, bool)
+    zero = xp.zeros((), np.int32)
     state = _State(
         sweep, _Ties(zero, no_rows, sweep.minima, sweep.units, sweep.minima, NO), None, None
     )
-    weights, multistart = sweep.weights, Multistart(solver, restarts)
+    weights = sweep.weights
+    multistart = Multistart(solver, restarts)
 
     stages: list[Stage[Any]] = [
         OnField("sweep", Chain(solver)),
@@ -88,6 +92,8 @@ def efficient_points(
 
 
 class _LowerPerturbations(Stage[_State]):
+    """Solves the rows that may be tied, at each level of their perturbations in turn."""
+
     def __init__(self, solver: BatchSolver, weights: Array) -> None:
         self.solver = solver
         self.weights = weights
@@ -110,7 +116,8 @@ class _LowerPerturbations(Stage[_State]):
         return (state.ties.level < LEVELS) & ((state.ties.level == 0) | state.ties.rows.any())
 
     def ask(self, state: _State) -> Packed[Task]:
-        ties, minima = self.ties(state), state.sweep.minima
+        ties = self.ties(state)
+        minima = state.sweep.minima
         starts = select(minima.success, minima.point, self.solver.start)
         return self.solver.tasks(self.next_weights(ties), starts, needed=ties.rows)
 
@@ -121,6 +128,8 @@ class _LowerPerturbations(Stage[_State]):
 
 
 class _RemovePerturbations(Stage[_State]):
+    """Solves those rows once more, at their own weights."""
+
     def __init__(self, solver: BatchSolver, weights: Array) -> None:
         self.solver = solver
         self.weights = weights
@@ -153,7 +162,8 @@ class _NextWitness(Stage[Any]):
 
     def tell(self, state: Any, _: None) -> _State:
         state = select(state.witnesses.begun > 0, self._taken_in(state), state)
-        sweep, number = state.sweep, state.witnesses.begun
+        sweep = state.sweep
+        number = state.witnesses.begun
         row = self._row(number)
         restarts = xp.where(number < len(self.rows), self.multistart.restarts, 0)
         request = self.multistart.request(
@@ -172,7 +182,8 @@ class _NextWitness(Stage[Any]):
         return take(self.rows, xp.clip(number, 0, len(self.rows) - 1))
 
     def _taken_in(self, state: Any) -> _State:
-        best, row = state.multistart.best, self._row(state.witnesses.begun - 1)
+        best = state.multistart.best
+        row = self._row(state.witnesses.begun - 1)
         found = put(state.sweep.minima, row, best.minimum)
         sweep, is_better = state.sweep.improved(self.multistart.solver, found)
         bound = xp.minimum(sweep.failure_bounds[row], best.failure_bound)

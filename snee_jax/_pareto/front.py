@@ -34,7 +34,8 @@ def _front(problem: Traced, weights: Array, points: Efficient, is_global: bool) 
     x, f = reported(program, points.settled)
     status = once_feasible(checked_status(program, points.settled))
     if is_global and not program.convex:
-        scaled, solved = points.settled.minimum.f, status == Status.SUCCESS
+        scaled = points.settled.minimum.f
+        solved = status == Status.SUCCESS
         sample = slice(None, None, sampling_stride(len(f), len(f)))
         is_beaten = is_dominated(scaled, scaled[sample], solved[sample]) & solved & ~program.proved
         status = as_dominated(is_beaten, status)

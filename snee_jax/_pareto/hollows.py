@@ -44,7 +44,10 @@ class Samples(NamedTuple):
 def sample_grid(
     program: Program, table: Payoff, shares: Array, scalarization: str, restarts: int | None
 ) -> tuple[Samples, Point]:
-    """At these shares of the ranges in a scaled `table`. Also gives the plain program's points."""
+    """Solves for limits or targets at these shares of the ranges in a scaled `table`.
+
+    Also gives the solutions as points of the plain program.
+    """
     ranges = xp.where(table.has_range, table.worst - table.best, 1)
     if scalarization == "target":
         goals = Goal.toward(table.best + shares * ranges, ranges)
@@ -88,7 +91,9 @@ def _sample(program: Program, row: tuple[Goal, Array, Minimum, Array]) -> tuple[
         problem = smooth.problem
         # The front is convex here exactly if x is a minimum of the implied weighted sum.
         hollow = xp.asarray(NO) if program.convex else ~frozen(problem).is_convex()
-        x, f, status = smooth.reported_x(), smooth.reported_f(), problem.checked(minimum).status
+        x = smooth.reported_x()
+        f = smooth.reported_f()
+        status = problem.checked(minimum).status
         return Samples(problem.weights, x, f, hollow, status, is_undercut), problem.point
 
     return shielded(report, row[2].success, program, *row)
@@ -105,7 +110,8 @@ def front_with_hollows(
 ) -> Front:
     """The grid's points, between the objectives' own minimisers."""
     program = flatten(problem)
-    q, table = program.q, to_host(table).scaled(program.units)
+    q = program.q
+    table = to_host(table).scaled(program.units)
     inner, _ = sample_grid(program, table, shares, scalarization, restarts)
     no = xp.zeros(q, bool)
     vertices = xp.eye(q, dtype=program.dtype)

@@ -35,7 +35,8 @@ def implicit(
 
     @own_promotion
     def derivative(primals: tuple[PyTree, T], tangents: tuple[PyTree, T]) -> tuple[T, T]:
-        params, root = primals[0], solution(*primals)
+        params = primals[0]
+        root = solution(*primals)
         _, rhs = sparse_jvp(lambda params: residual(params, root), params, tangents[0])
         return root, solve(params, root, jax.tree.map(jnp.negative, rhs))
 

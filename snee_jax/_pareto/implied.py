@@ -40,7 +40,7 @@ def implied(program: Program, goal: Goal, weights: Array, point: Point) -> tuple
 
 
 def as_weighted(program: Program, goal: Goal, weights: Array, point: Point) -> Smooth:
-    """The same, with derivatives."""
+    """The plain program's solution at the implied weights, with its derivatives."""
     x, y = with_derivatives(active_set(with_goal(program, goal), weights, point)).unknowns
     weights, moving = implied(program, goal, weights, point._replace(x=x, y=y))
     return Smooth(ActiveSet(program, weights, frozen(moving)), moving[:2], moving[:2])
@@ -48,6 +48,7 @@ def as_weighted(program: Program, goal: Goal, weights: Array, point: Point) -> S
 
 @compiled(light=True)
 def solution_under(problem: Traced, goal: Goal, weights: Array, row: Settled) -> Solution:
+    """The `Solution` that is reported for a minimum under the goal."""
     names = problem.names
 
     def report(program: Program, goal: Goal, weights: Array, row: Settled) -> Solution:

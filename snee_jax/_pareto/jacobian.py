@@ -33,7 +33,7 @@ def _sensitivity(problem: Traced, weights: Any, minimum: Minimum) -> Sensitivity
 
 @stepwise()
 def mcf_along(problem: Traced, path: Any) -> Array:
-    """At each row of weights. Unless the problem is convex, each solve starts from `x0`."""
+    """The MCF at each row of weights. Unless proved convex, each solve starts from `x0`."""
     solver = BatchSolver.of(flatten(problem), many=True)
     return xp.exp(log_mcf(solver.solve(solver.tasks(path, is_chained=solver.program.proved))))
 
@@ -66,7 +66,8 @@ def reported_jacobian(smooth: Smooth, minimum: Minimum) -> Array:
 def reported_mcf(smooth: Smooth, minimum: Minimum) -> Array:
     weights = smooth.problem.weights
     if weights.size == 2:
-        finite, sizes = (weights > 0).all(), weights
+        finite = (weights > 0).all()
+        sizes = weights
     else:
         finite = has_finite_mcf(minimum)
         sizes = column_norms(gate(smooth.jacobian(), finite))

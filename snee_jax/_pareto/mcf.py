@@ -12,7 +12,7 @@ from .._solver import Minimum
 
 
 def log_mcf(minimum: Minimum) -> Array:
-    """Infinite where the MCF is, or where the solve has failed."""
+    """log(largest / least column norm of J). Infinite if that is, or after a failure."""
     norms = column_norms(minimum.tangent.f)
     value = xp.log(norms.max(-1) / norms.min(-1))
     return xp.where(has_finite_mcf(minimum) & (value >= 0), value, np.inf)
@@ -28,6 +28,6 @@ def has_finite_mcf(minimum: Minimum) -> Array:
 
 
 def column_norms(jacobian: Array) -> Array:
-    """Up to a common factor, which keeps their squares in range."""
+    """Those of J, divided by a common factor that keeps their squares in range."""
     size = positive_or(xp.abs(jacobian).max((-2, -1), keepdims=True), 1)
     return norm(jacobian / frozen(size), -2)

@@ -29,10 +29,12 @@ class Neighbourhood(NamedTuple):
 def neighbourhood(
     problem: Problem, front: Front, centre: Centre, shape: str, size: float | None
 ) -> Neighbourhood:
-    solved, tolerance = np.asarray(front.success), precision(front.f.dtype)
+    solved = np.asarray(front.success)
+    tolerance = precision(front.f.dtype)
     offsets = np.asarray(front.weights, float) - centre.weights
     distances = np.linalg.norm(offsets, axis=1)
-    apart, degenerate = distances > tolerance.roundoff, False
+    apart = distances > tolerance.roundoff
+    degenerate = False
     if shape == "ball":
         measures = distances
     else:

@@ -14,8 +14,8 @@ objective. In recursive form the search would be
 Compiled code cannot recurse, so the stack is kept in arrays.
 
 **Invariant.** Row d of a `Tree` describes the face in row d of the `Path`, for each d below the
-path's depth. Every order that has not been followed yet leaves the path at one of those faces, by an
-objective that is `untried` there.
+path's depth. Every order that has not been followed yet leaves the path at one of those faces, by
+an objective that is `untried` there.
 
 There can be q! orders, so the search has a budget of faces. Past it, only the first face still
 branches. Every other goes on with the objective after its own, in a circle, so each objective still
@@ -94,7 +94,7 @@ def _judged(parent: Node, path: Path, point: Settled) -> Node:
     least_gain = accuracy(path.ranges.dtype) * xp.where(path.leaves_a_choice, 3, 1)
     has_gained = ((gain > least_gain) | ~together.success) & ~is_together
 
-    # No child is entered until the parent is known to be wide. Those passed over are then due again.
+    # No child is entered until the parent is known to be wide. Then those passed over are due.
     untried = xp.where(has_gained & ~parent.is_wide, path.rest, parent.untried)
     return Node(
         together=select(is_together, point, parent.together),

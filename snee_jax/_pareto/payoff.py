@@ -19,11 +19,11 @@ from .lexicographic import accuracy
 from .ranges import observed_ranges
 from .ties import reported
 
-_LEVEL = 1e-3  # of what has been gained
+_NEXT_TO_NOTHING = 1e-3  # as a share of what has been gained
 
 
 class Payoff(NamedTuple):
-    """Objective values are scaled, and differentiable."""
+    """The payoff table. Its objectives are all minimised, and differentiable."""
 
     x: Array  # each objective's own minimiser
     f: Array  # a row for each of those
@@ -44,12 +44,12 @@ class Payoff(NamedTuple):
 
     @property
     def doubt_among_hollows(self) -> Array:
-        """For a front with hollows. There many local minima are the rule, and no cause for it."""
+        """The `Doubt` for a front with hollows, where many local minima are no cause for any."""
         thin = xp.where(self.is_lone, Doubt.THIN, Doubt.NONE)
         return xp.where(self.doubt == Doubt.UNDERCUT, self.doubt, thin).astype(np.int32)
 
     def scaled(self, units: Array) -> "Payoff":
-        """From the table of a problem without `scale`."""
+        """In these units, from the table of a problem without `scale`."""
         return self._replace(f=self.f / xp.abs(units), farthest=self.farthest / xp.abs(units))
 
 
@@ -66,7 +66,9 @@ def _corners(problem: Traced, stock: Stock | None, restarts: int | None) -> Corn
 
 @stepwise()
 def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
-    program, q = flatten(problem), len(problem.names)
+    """Chooses the table's rows among the corners, and attaches their derivatives."""
+    program = flatten(problem)
+    q = len(problem.names)
     found = corners.own
     if corners.farthest is not None:
         more = jax.tree.map(lambda leaf: leaf.reshape(q * q, *leaf.shape[2:]), corners.farthest)
@@ -74,7 +76,8 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
     own, worst, is_dominated = _choose(found.minimum, q)
     rows = take(found, own if q == 2 else xp.concatenate([own, worst]))
     x, f = reported(program, rows)
-    f, minima = f / program.units, take(rows.minimum, slice(q))
+    f = f / program.units
+    minima = take(rows.minimum, slice(q))
     farthest = f[f.argmax(0)] if q == 2 else f[q:]
     ranges = xp.diag(farthest) - xp.diag(f)
     table = Payoff(
@@ -96,14 +99,20 @@ def levels_off(problem: Traced, objective: int, x: Array) -> Array:
     program = flatten(problem)
     start = xp.clip(program.x0, *program.inner_bounds())
     value, slope = jax.jvp(lambda x: program.objectives(x)[objective], (x,), (x - start,))
-    return xp.abs(slope) < _LEVEL * (program.objectives(start)[objective] - value)
+    return xp.abs(slope) < _NEXT_TO_NOTHING * (program.objectives(start)[objective] - value)
 
 
 def _choose(corners: Minimum, q: int) -> tuple[Array, Array, Array]:
-    """For each objective: its own minimiser, the corner where it is largest, and whether a point
-    that puts it first is dominated. The first q rows are the objectives' own."""
-    f, own, ranges = corners.f, xp.arange(q), observed_ranges(corners.f, corners.success)
-    margin, lead = precision(f.dtype).loose * ranges, f[:, None] - f
+    """Picks rows of the corners, of which the first q are the objectives' own.
+
+    For each objective it gives the row of its minimiser, the row where it is largest, and whether
+    some corner that puts it first is dominated.
+    """
+    f = corners.f
+    own = xp.arange(q)
+    ranges = observed_ranges(corners.f, corners.success)
+    margin = precision(f.dtype).loose * ranges
+    lead = f[:, None] - f
     # A point that another dominates is no corner, and the true one is still to be found.
     is_no_worse = corners.success & (lead >= -margin).all(2)
     beaten = (is_no_worse & (lead > accuracy(f.dtype) * ranges + margin).any(2)).any(1)

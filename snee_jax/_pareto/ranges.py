@@ -11,8 +11,10 @@ _END = 1e-2  # of each objective's range: a point this close to an end of the fr
 
 def observed_ranges(f: Array, success: Array) -> Array:
     """The ranges over the successful rows; zero where they are only round-off."""
-    f, solved = xp.asarray(f), xp.asarray(success)[:, None]
-    most, least = xp.where(solved, f, -xp.inf).max(0), xp.where(solved, f, xp.inf).min(0)
+    f = xp.asarray(f)
+    solved = xp.asarray(success)[:, None]
+    most = xp.where(solved, f, -xp.inf).max(0)
+    least = xp.where(solved, f, xp.inf).min(0)
     return xp.where(most - least > precision(f.dtype).roundoff * xp.abs(most), most - least, 0)
 
 

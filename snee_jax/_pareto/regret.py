@@ -11,13 +11,18 @@ from .._runtime.trees import frozen, is_traced
 
 
 def regret_and_bend(f: Any, own: Any, farthest: Any) -> tuple[Any, Any]:
-    """The rows of `own` are the objectives' minimisers, and those of `farthest` the corners where
-    each is worst. With NumPy arrays nothing is compiled."""
+    """The regret (f − best) / (worst − best), and the bend: see `Assessment`.
+
+    The rows of `own` are the objectives' minimisers, and those of `farthest` the corners where
+    each is worst. With NumPy arrays nothing is compiled.
+    """
     xp: Any = jnp if is_traced(f, own, farthest) else np
     singular: Any = singular_values if xp is jnp else np.linalg.svdvals
     solve: Any = least_solution if xp is jnp else np.linalg.solve
-    best, ranges = own.diagonal(), farthest.diagonal() - own.diagonal()
-    ranges, conflicts = xp.where(ranges == 0, 1, ranges), ranges != 0
+    best = own.diagonal()
+    ranges = farthest.diagonal() - own.diagonal()
+    conflicts = ranges != 0
+    ranges = xp.where(conflicts, ranges, 1)
     regret, own, farthest = ((values - best) / ranges for values in (f, own, farthest))
 
     def spans(rows: Any) -> Any:

@@ -26,7 +26,8 @@ from .._solver import (
 from .basis import with_basic_multipliers
 from .implicit import implicit
 
-_BLOCK_WORK, _LARGEST_BLOCK = 2**16, 128
+_BLOCK_WORK = 2**16  # arithmetic in a block of reports
+_LARGEST_BLOCK = 128
 
 Unknowns = tuple[Array, Array]  # the free variables and the active multipliers
 
@@ -44,6 +45,7 @@ class ActiveSet(NamedTuple):
         return self.program.on(self.point.active, self.point.slope)
 
     def variables(self, free: Array) -> Array:
+        """x, with each fixed variable on its bound, so that it moves when the bound does."""
         if not self.program.bounded:
             return free
         lower, upper = self.program.inner_bounds()
@@ -75,6 +77,7 @@ class ActiveSet(NamedTuple):
         return minimum._replace(status=jnp.where(wrong, jnp.int32(Status.MISMATCH), minimum.status))
 
     def is_convex(self) -> Array:
+        """Whether the Hessian is semidefinite along the active constraints."""
         return self.factorize().solve(0 * self.point.x[:, None], 0 * self.point.y[:, None]).ok
 
 
@@ -103,8 +106,9 @@ def active_set(program: Program, weights: Array, point: Point) -> ActiveSet:
 
 @compiled()
 def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknowns:
-    """A knee's derivative needs this many times, and it is traced once."""
-    kkt, n = problem.kkt or problem.factorize(), problem.program.n
+    """Applies the inverse of the KKT matrix. It is compiled, since a knee needs it many times."""
+    kkt = problem.kkt or problem.factorize()
+    n = problem.program.n
 
     # JAX can transpose a solve only if all of the right-hand side moves, so that is one vector.
     def apply(change: Array) -> Array:
@@ -135,6 +139,8 @@ class Smooth(NamedTuple):
         return self.unknowns[1]
 
     def jacobian(self) -> Array:
+        """J = ∇f dx/dλ."""
+
         def along(dx: Array) -> Array:
             return jax.jvp(self.problem.piece.objectives, (self.x,), (dx,))[1]
 
@@ -145,6 +151,7 @@ class Smooth(NamedTuple):
         return jax.grad(self.problem.lagrangian)(self.x, self.y)
 
     def reported_x(self) -> Array:
+        """With each fixed variable on the user's own bound, not an ulp inside it."""
         return self.problem.program.snap(self.unknowns[0], self.problem.point.side)
 
     def reported_f(self) -> Array:
@@ -179,7 +186,8 @@ def with_derivatives(problem: ActiveSet) -> Smooth:
 
 def differentiable(problem: ActiveSet, minimum: Minimum) -> Smooth:
     """`with_derivatives`, with the derivatives with respect to the weights."""
-    minimum, program = frozen(minimum), problem.program
+    minimum = frozen(minimum)
+    program = problem.program
     unknowns = with_derivatives(problem).unknowns
     if not program.differentiated:
         return Smooth(problem, unknowns, minimum.tangent[:2])

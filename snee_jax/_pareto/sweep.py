@@ -24,11 +24,11 @@ from .ranges import units_of
 from .ties import perturbed
 
 _ROWS_PER_RESTART = 16  # how many rows get a fresh start
-_COMPETITOR_PASSES = 6
+_COMPETITOR_PASSES = 6  # after each new competitor
 
 
 class Sweep(NamedTuple):
-    """Consecutive rows should lie close together."""
+    """The rows, of which consecutive ones should lie close together, and the stages' progress."""
 
     weights: Array
     goals: Goal | None
@@ -38,10 +38,11 @@ class Sweep(NamedTuple):
     failure_bounds: Array  # see `multistart.failure_bound`
     others: Minimum  # points from elsewhere, which may beat some rows
     units: Array  # of the objectives, for breaking ties
-    is_begun: Array
-    fresh_passes: Array
-    competitor_passes: Array  # that are left
-    news: Array  # for each row: whether the one before is yet to start from it, and the one after
+    is_begun: Array  # the `Chain` has run
+    fresh_passes: Array  # that `FreshStarts` has made
+    competitor_passes: Array  # that `FromCompetitors` has left
+    # For each row: whether its minimum is new to the row before, and whether to the row after.
+    news: Array
 
     @classmethod
     def of(
@@ -53,7 +54,8 @@ class Sweep(NamedTuple):
         others: int = 0,
     ) -> "Sweep":
         """Rows with `goals` need `units`. Without goals, those are measured on the minima."""
-        count, dtype = len(weights), solver.program.dtype
+        count = len(weights)
+        dtype = solver.program.dtype
         nothing = solver.nothing.without_tangent()
         return cls(
             weights=xp.asarray(weights, dtype),
@@ -217,7 +219,8 @@ class FromNeighbours(_Stage):
         return sweep.news.any()
 
     def ask(self, sweep: Sweep) -> Packed[Task]:
-        count, is_backward = len(sweep.weights), sweep.news[:, 0].any()
+        count = len(sweep.weights)
+        is_backward = sweep.news[:, 0].any()
         neighbours = xp.arange(count) + xp.where(is_backward, 1, -1)
         exists = (neighbours >= 0) & (neighbours < count)
         neighbours = neighbours.clip(0, count - 1)

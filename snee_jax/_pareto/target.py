@@ -56,7 +56,8 @@ def lattice(q: int, divisions: int) -> np.ndarray:
     """
     if q == 2:
         return (np.linspace(-1, 1, divisions + 1)[:, None] * [-1, 1]).clip(min=0)
-    steps, faces = lattice_steps(q, divisions), []
+    steps = lattice_steps(q, divisions)
+    faces = []
     for zero in range(q):  # the first entry that is zero
         rows = np.zeros((1, 0), int)
         for axis in range(q):

@@ -1,8 +1,8 @@
 """Breaks the ties that a weight of zero leaves.
 
-A small weight on the ignored objectives, a *perturbation*, picks the minimiser that is best in them.
-A last solve from there, without the perturbation, moves nothing that it ignores. `perturbed` and
-`settle` take rows too.
+A small weight on the ignored objectives, a *perturbation*, picks the minimiser that is best in
+them. A last solve from there, without the perturbation, moves nothing that it ignores. `perturbed`
+and `settle` take rows too.
 """
 
 from typing import NamedTuple

@@ -86,7 +86,8 @@ def in_blocks(
 
     # Python starts no pool once its main thread has ended.
     workers = workers if threading.main_thread().is_alive() else 1
-    blocks, pool = [], ThreadPoolExecutor(workers)
+    blocks = []
+    pool = ThreadPoolExecutor(workers)
     with tqdm(total=count, disable=None if progress is None else not progress, leave=False) as bar:
         try:
             for result in (pool.map if workers > 1 else map)(block, range(0, count, size)):

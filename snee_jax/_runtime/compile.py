@@ -96,7 +96,8 @@ def compile_ahead(function: Any, *args: Any) -> Callable[..., Any]:
     JAX's settings belong to a thread, and would make another one trace a program of its own.
     """
     program, leaves = _prepare(function.__wrapped__, args)
-    run, x64 = program.executable(leaves).compiled, jax.enable_x64.value
+    run = program.executable(leaves).compiled
+    x64 = jax.enable_x64.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
@@ -155,7 +156,8 @@ _program = functools.lru_cache(MAX_PROGRAMS)(_Program)
 
 def _placement(leaves: list[Any]) -> tuple[Any, ...]:
     """Empty, unless the arrays or the settings ask for devices of their own."""
-    mesh, device = jax.sharding.get_mesh(), jax.default_device.value
+    mesh = jax.sharding.get_mesh()
+    device = jax.default_device.value
     placed = [
         (i, leaf.sharding)
         for i, leaf in enumerate(leaves)

@@ -79,7 +79,8 @@ def _read(path: Path) -> Any:
         if not is_private(file.fileno()):
             raise PermissionError(path)
         content = file.read()
-    digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
+    digest = content[:_DIGEST_SIZE]
+    payload = content[_DIGEST_SIZE:]
     if digest != _checksum(path, payload):
         raise ValueError("damaged")
     with contextlib.suppress(OSError):

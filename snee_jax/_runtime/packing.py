@@ -32,7 +32,9 @@ class Packed(Generic[T]):
         return Packed(matrix, self.structure, self.types)
 
     def unpack(self) -> T:
-        matrix, leaves, start = xp.asarray(self.matrix), [], 0
+        matrix = xp.asarray(self.matrix)
+        leaves = []
+        start = 0
         for shape, dtype in self.types:
             end = start + math.prod(shape)
             leaves.append(matrix[:, start:end].reshape(len(matrix), *shape).astype(dtype))

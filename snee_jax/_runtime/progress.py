@@ -60,7 +60,8 @@ def watching(**bar: Any) -> Iterator[np.int32]:
 
     token = next(_TOKENS)
     with tqdm(leave=False, miniters=0, **bar) as shown:
-        _BARS[token], _thread.token = shown, token
+        _BARS[token] = shown
+        _thread.token = token
         try:
             yield np.int32(token)
         finally:

@@ -36,7 +36,8 @@ class Worker:
 
     def __init__(self) -> None:
         self.calls: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.thread, self.lock = threading.Thread(target=self._serve, daemon=True), threading.Lock()
+        self.thread = threading.Thread(target=self._serve, daemon=True)
+        self.lock = threading.Lock()
 
     def __call__(self, function: Callable[[], T]) -> T:
         with self.lock:

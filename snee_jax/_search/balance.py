@@ -1,4 +1,13 @@
-"""The knee of two objectives, which is the least sum at equal weights, unless that is an end."""
+"""The knee of two objectives: the least sum at equal weights.
+
+If the problem may not be convex, that minimum can be an end of a hollow front, or a local minimum
+beside a better one. A *suspect* minimum therefore leads to three more stages:
+
+1. Solve at the two ends. They also give the ranges, for the warning about units.
+2. Solve at equal weights again, from each end.
+3. If the best is still beside an end, solve at the normal of the chord between the ends. If that
+   moves away, only the units had put the knee there.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,11 +36,11 @@ class _State(NamedTuple):
     is_begun: Array
     best: Best
     ends: Minimum
-    solved: Array  # how many of the ends are
-    returned: Array  # and how many have been left again
+    solved: Array  # how many of the ends have been solved
+    returned: Array  # and from how many equal weights have been solved again
     is_suspect: Array  # the first solve may have stopped at an end
     at_end: Array
-    is_confirmed: Array
+    is_confirmed: Array  # the chord has been tried
 
 
 def balance(
@@ -49,18 +58,21 @@ def balance(
     multistart = Multistart(solver, options.restarts)
     kinds = [_EqualWeights, _Ends, *([_FromEnds, _Chord] if is_guarded else [])]
     stages = [kind(multistart, options) for kind in kinds]
-    nothing, zero = multistart.idle(solver.nothing).best, xp.zeros((), np.int32)
+    nothing = multistart.idle(solver.nothing).best
+    zero = xp.zeros((), np.int32)
     first = _State(NO, nothing, repeat(solver.nothing.without_tangent(), 2), zero, zero, NO, NO, NO)
     state = in_stages(stages, first, multistart.best, program)
 
-    best, ends = state.best, state.ends
+    best = state.best
+    ends = state.ends
     flags: dict[str, Any] = {
         "at_end": state.at_end,
         "disagree": best.disagree,
         "doubt": best.doubt(equal),
     }
     found = at_equal_weights(repeat(best.minimum, 1))._replace(**repeat(flags, 1))
-    f, solved = xp.vstack([best.minimum.f, ends.f]), xp.append(best.minimum.success, ends.success)
+    f = xp.vstack([best.minimum.f, ends.f])
+    solved = xp.append(best.minimum.success, ends.success)
     return chosen(program, found, options), observed_ranges(f, solved)
 
 
@@ -76,6 +88,7 @@ class _Stage(Stage[_State]):
         return select(minimum.success, minimum.point, self.multistart.solver.start)
 
     def is_trapped(self, best: Best) -> Array:
+        """Whether there are other minima, or this one does not respond to the weights."""
         return best.minimum.success & (best.several | best.minimum.tangent.is_zero.all())
 
     def is_beside_an_end(self, state: _State, f: Array) -> Array:
@@ -90,7 +103,8 @@ class _EqualWeights(_Stage):
         return self.multistart.request(self.equal)
 
     def tell(self, state: _State, best: Best) -> _State:
-        minimum, is_suspect = best.minimum, self.is_trapped(best)
+        minimum = best.minimum
+        is_suspect = self.is_trapped(best)
         if not self.multistart.count:  # a large problem has had no other starts
             is_suspect |= minimum.success & (largest(minimum.tangent.f) < _SMALL_JACOBIAN)
         is_suspect &= ~self.program.proved & (self.options.restarts != 0)
@@ -114,7 +128,7 @@ class _Ends(_Stage):
 
 
 class _FromEnds(_Stage):
-    """At equal weights again, from each end."""
+    """Solves at equal weights again, from each end."""
 
     def is_pending(self, state: _State) -> Array:
         return state.is_suspect & (state.returned < 2)
@@ -131,7 +145,7 @@ class _FromEnds(_Stage):
 
 
 class _Chord(_Stage):
-    """At the normal of the chord between the ends, which leaves one that only the units chose."""
+    """Solves at the normal of the chord between the ends."""
 
     def is_pending(self, state: _State) -> Array:
         return state.at_end & ~state.is_confirmed

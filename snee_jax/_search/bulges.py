@@ -27,8 +27,11 @@ from .options import Options
 def on_bulges(
     problem: Traced, starts: Array | None, floor: Array, options: Options, within: Array | None
 ) -> tuple[Candidates, Array]:
+    """The candidates, and the objectives' ranges."""
+    # Sample the front.
     program = validated(flatten(problem), starts, floor)
-    q, table = program.q, payoff(problem, None, options.restarts)[1].scaled(program.units)
+    q = program.q
+    table = payoff(problem, None, options.restarts)[1].scaled(program.units)
     shares = epsilon.grid(q, 128 if q == 2 else max(int(256 ** (1 / (q - 1))), 2))
     samples, points = sample_grid(
         program, table, xp.asarray(shares, program.dtype), "epsilon", options.restarts
@@ -40,6 +43,7 @@ def on_bulges(
     trusted = xp.concatenate([on_front, table.status == Status.SUCCESS])
     ranges = observed_ranges(known, trusted)
 
+    # From each sample on a bulge, find that bulge's knee.
     if q == 2:
         solver = BatchSolver.of(program, many=True)
         tasks = solver.tasks(xp.full_like(f, 0.5), points, needed=usable)
@@ -49,6 +53,7 @@ def on_bulges(
         seeded = Grid(positions, usable, simplex.nearest_neighbours(shares, 2 * q), points)
         found, _ = run(plan(problem, starts, floor, options, within, seeded))
 
+    # Rule out the knees that are dominated.
     reached = found.minimum.rows[:, :q]
     competitors = xp.concatenate([known, reached]), xp.concatenate([trusted, found.minimum.success])
     dominated = is_dominated(reached, *competitors)

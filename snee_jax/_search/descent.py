@@ -34,7 +34,7 @@ class Phase(enum.IntEnum):
 
     Attributes:
         DOWNHILL: to lower the MCF.
-        AT_REST: to look beyond a boundary. If there is none to cross, the trial is the point itself.
+        AT_REST: to look beyond a boundary. With none to cross, the trial is the point itself.
         PROBE: a short step towards equal weights, to see whether the MCF is flat.
         CENTRE: further steps along a flat stretch.
     """
@@ -191,11 +191,8 @@ def _is_acceptable(descent: Descent, fall: Array) -> Array:
     tight = precision(fall.dtype).tight
     # The last steps downhill gain less than the MCF's round-off, yet the slopes still steer them.
     noise = jnp.where(descent.gain < 10 * tight, tight, 0)
-    least = {
-        Phase.DOWNHILL: DESCENT.accepted * descent.gain - noise,
-        Phase.AT_REST: 10 * tight,
-    }
-    return fall > jnp.select([descent.phase == phase for phase in least], [*least.values()], -tight)
+    phases = [descent.phase == Phase.DOWNHILL, descent.phase == Phase.AT_REST]
+    return fall > jnp.select(phases, [DESCENT.accepted * descent.gain - noise, 10 * tight], -tight)
 
 
 def _flat_curvature(landscape: Landscape) -> Array:
@@ -204,7 +201,7 @@ def _flat_curvature(landscape: Landscape) -> Array:
 
 
 def _may_be_tied(descent: Descent, least: Array) -> Array:
-    """Whether a descent at rest could win, and other weights nearer to equal ones may be as good."""
+    """Whether a descent at rest could win, and weights nearer to equal ones may be as good."""
     best = descent.best
     q = best.position.size
     loose = precision(best.value.dtype).loose

@@ -50,7 +50,8 @@ def follow(
     if program.q == 2:
         equal = xp.full((1, 2), 0.5, program.dtype)
         minima = solver.solve(solver.tasks(equal, start, needed=earlier.success))
-        found, is_found = chosen(program, at_equal_weights(minima), options), minima.success[0]
+        found = chosen(program, at_equal_weights(minima), options)
+        is_found = minima.success[0]
     else:
         none = np.zeros((0, program.q))
         search = Search(solver, Grid(none, none, none), floor, 1, options, False)
@@ -68,8 +69,10 @@ def follow(
 
 
 class _StepBack(Stage[State]):
-    """Knees often lean on a boundary. If that has moved past the earlier weights, the descent would
-    begin on its worse side. So after the first solve, this steps back across it."""
+    """After the first solve, steps back across any boundary that has moved past the weights.
+
+    Knees often lean on a boundary, and the descent would otherwise begin on its worse side.
+    """
 
     def __init__(self, search: Search, earlier: Point) -> None:
         self.search = search
@@ -79,7 +82,8 @@ class _StepBack(Stage[State]):
         return (state.step == Step.PICK) & (state.descents.iterations == 1)
 
     def tell(self, state: State, _: None) -> State:
-        search, program = self.search, self.search.program
+        search = self.search
+        program = self.search.program
         sample = take(state.descents.each.best, 0)
         sides = region(program, search.solver.box, self.earlier)
         crossed = sample.region[:-1] != xp.concatenate(
@@ -99,7 +103,8 @@ class _StepBack(Stage[State]):
 
 
 def _start(solver: BatchSolver, earlier: Earlier) -> Point:
-    program, box = solver.program, solver.box
+    program = solver.program
+    box = solver.box
     if earlier.point is None:
         x = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(earlier.x)])
         x = xp.pad(x, (0, program.n - x.size)).astype(program.dtype)

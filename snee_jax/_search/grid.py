@@ -94,8 +94,10 @@ def _screen(q: int, points: int, on_edges: int, most: int | None) -> tuple[np.nd
 
 
 def off_edges(program: Program, rows: np.ndarray) -> np.ndarray:
-    """Keeps a large problem's exploratory solves from giving an objective no weight. A model
-    without its regulariser often has no minimum, and finding that out is slow."""
+    """Keeps a large problem's exploratory solves from giving an objective no weight.
+
+    A model without its regulariser often has no minimum, and finding that out is slow.
+    """
     return rows if program.dense and not program.noisy else 0.99 * rows + 0.01 / program.q
 
 

@@ -64,11 +64,13 @@ def _search(problem: Traced, starts: Starts, floor: Array, options: Options) -> 
     starts, floor = to_host((starts, floor))
     route: Any = balance if len(problem.names) == 2 else by_descents
     route = on_bulges if options.scalarization == "epsilon" else route
-    followed, is_needed = None, YES
+    followed = None
+    is_needed = YES
     if isinstance(starts, Earlier):
         candidates, is_found = follow(problem, starts, floor, options)
         followed = _Found(candidates, xp.zeros_like(starts.weights))  # which shows no ranges
-        starts, is_needed = None, ~is_found
+        starts = None
+        is_needed = ~is_found
 
     def search(problem: Traced, within: Array | None = None) -> _Found:
         def everywhere() -> _Found:
@@ -85,7 +87,9 @@ def _within_limits(
     problem: Traced, floor: Array, options: Options, search: Callable[..., _Found], needed: Array
 ) -> _Found:
     """An eager call compiles the solver with ceilings only if some limit is in the way."""
-    program, best, within = flatten(problem), None, None
+    program = flatten(problem)
+    best = None
+    within = None
     if program.q > 2:
         if is_eager() and not options.every_knee:
             free = to_host(search(problem.replace(limits=None)))
@@ -102,12 +106,14 @@ def _within_limits(
 
 def _distinct(found: _Found) -> list[int]:
     """The winner's row, and then those of the knees that differ in their objectives, best first."""
-    rows, tolerance = found.candidates, precision(found.ranges.dtype)
-    f, kept = rows.minimum.f, [int(rows.winner())]
+    rows = found.candidates
+    tolerance = precision(found.ranges.dtype)
+    f = rows.minimum.f
+    kept = [int(rows.winner())]
     same = 1e-3 * found.ranges + tolerance.roundoff * np.abs(f[kept[0]])
-    level = np.round(rows.value / (10 * tolerance.tight))
+    rounded = np.round(rows.value / (10 * tolerance.tight))
     is_knee = (rows.status == Status.SUCCESS) & (rows.value < np.inf)
-    for row in np.lexsort((f.sum(1), level)):
+    for row in np.lexsort((f.sum(1), rounded)):
         if is_knee[row] and not (np.abs(f[kept] - f[row]) <= same).all(1).any():
             kept.append(int(row))
     return kept

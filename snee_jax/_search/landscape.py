@@ -1,7 +1,8 @@
 """The MCF near one solution: the log column norms of J, the boundaries, and their slopes.
 
-A boundary is where the active set changes, a limit is reached, or another local minimum takes over.
-The MCF jumps there, and knees often lean on one.
+A boundary of a critical region is where the active set changes. A limit on an objective counts as
+one too, and so does the place where another local minimum takes over. The MCF jumps at a boundary,
+and knees often lean on one.
 """
 
 from typing import NamedTuple
@@ -34,17 +35,23 @@ def region(program: Program, box: Box, point: Point) -> Array:
     if program.bounded:
         sides.append(point.side * box.movable)
     if program.kinks.size and point.slope is not None:
-        kinks, active = program.kinks, point.active[..., program.constraints :]
+        kinks = program.kinks
+        active = point.active[..., program.constraints :]
         sign = xp.sign(point.slope) * (kinks.widths == 1)
         sides.append(xp.where(active, 2, sign)[..., kinks.is_first])
     return xp.concatenate([side.astype(jnp.int8) for side in sides], -1)
 
 
 def survey(smooth: Smooth) -> Landscape:
-    """The slopes need no linear solve: along the solution's tangent, the Lagrangian has the same
-    derivatives as the optimal value up to the third (Wigner's 2n + 1 rule), and J is the second."""
-    problem, (dx, dy) = smooth.problem, smooth.columns
-    program, here = problem.program, jnp.zeros_like(problem.weights)
+    """The landscape at a solution. Its last boundary, that of a competitor, is left far away.
+
+    The slopes need no linear solve. Along the solution's tangent, the Lagrangian has the same
+    derivatives as the optimal value up to the third (Wigner's 2n + 1 rule), and J is the second.
+    """
+    problem = smooth.problem
+    dx, dy = smooth.columns
+    program = problem.program
+    here = jnp.zeros_like(problem.weights)
     directions = jnp.eye(program.q, dtype=here.dtype)
 
     def moved(step: Array) -> Smooth:
@@ -61,35 +68,41 @@ def survey(smooth: Smooth) -> Landscape:
 
         return jax.jvp(bend, (here,), (second,))[1]
 
+    # d log ‖Jᵢ‖ = Jᵢ · dJᵢ / ‖Jᵢ‖², and dJ is the third derivative.
     jacobian = smooth.jacobian()
     size = frozen(positive_or(largest(jacobian), 1))
     norms = norm(jacobian / size)[:, None]
     slopes = jax.vmap(third_derivative)(directions, jacobian / size / norms) / size / norms
     logs = jnp.log(norms[:, 0])
 
+    # Each margin, divided by the length of its slope.
     margins, normals = jax.vmap(
         lambda direction: jax.jvp(lambda step: _margins(moved(step)), (here,), (direction,)),
         out_axes=(None, 1),
     )(directions)
-    largest_of = frozen(positive_or(largest(normals, 1), 1))
-    normals = _centred(normals / largest_of[:, None], 1)
+    steepest = frozen(positive_or(largest(normals, 1), 1))
+    normals = _centred(normals / steepest[:, None], 1)
     steepness = frozen(norm(normals))
     moving = (steepness > 0) & jnp.isfinite(margins)
     steepness = jnp.where(moving, steepness, 1)
     return Landscape(
         _centred(logs, 0),
         _centred(_centred(slopes, 0), 1),
-        jnp.append(jnp.where(moving, margins / largest_of / steepness, 1), 1),
+        jnp.append(jnp.where(moving, margins / steepest / steepness, 1), 1),
         jnp.pad(jnp.where(moving[:, None], normals / steepness[:, None], 0), ((0, 1), (0, 0))),
     )
 
 
 def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
-    """Sets the last boundary: where the weighted sum's least value passes to another minimum, whose
-    objectives are these much higher. By the envelope theorem they are also the margin's slopes."""
+    """Sets the last boundary: where the least weighted sum passes to a competing minimum.
+
+    `lead` is that minimum's objectives less ours, so the margin is weights · lead. By the envelope
+    theorem, `lead` is also its slope.
+    """
     normal = _centred(lead, 0)
     steepness = frozen(norm(normal))
-    real, steepness = steepness > 0, positive_or(steepness, 1)
+    real = steepness > 0
+    steepness = positive_or(steepness, 1)
     return landscape._replace(
         margins=landscape.margins.at[-1].set(jnp.where(real, dot(weights, lead) / steepness, 1)),
         normals=landscape.normals.at[-1].set(jnp.where(real, normal / steepness, 0)),
@@ -98,22 +111,26 @@ def with_jump(landscape: Landscape, weights: Array, lead: Array) -> Landscape:
 
 def _margins(smooth: Smooth) -> Array:
     """For each boundary: its multiplier's room if it is active, and otherwise its slack."""
-    (program, weights, point, _), piece = smooth.problem, smooth.problem.piece
-    x, y = smooth.x, jnp.where(point.active, smooth.y, 0)
+    program, weights, point, _ = smooth.problem
+    piece = smooth.problem.piece
+    x = smooth.x
+    y = jnp.where(point.active, smooth.y, 0)
     rows = piece(x)
     c = rows[program.q :]
     margins = [jnp.where(point.active, y, -c)[: program.inequalities]]
-    if program.max_terms.size:  # a lone leader stays, whatever its multiplier
+    if program.max_terms.size:  # a lone active index stays, whatever its multiplier
         alone = (program.max_terms.total(point.active[program.max_rows]) == 1) & point.active[
             program.max_rows
         ]
         margins[0] = margins[0].at[program.max_rows].multiply(~alone)
     if program.bounded:
-        below, above = x - program.lower, program.upper - x
+        below = x - program.lower
+        above = program.upper - x
         slack = jnp.where(below < above, below, above)
         margins.append(jnp.where(point.fixed, -point.side * smooth.gradient(), slack))
     if program.kinks.size and point.slope is not None:
-        kinks, own = program.kinks, slice(program.constraints, None)
+        kinks = program.kinks
+        own = slice(program.constraints, None)
         room = piece.weigh(x, jnp.concatenate([weights, y]))[1] - kinks.norms(y[own])
         # A kink without weight has no slope on record, and so makes no boundary.
         slack = jnp.where(kinks.widths == 1, point.slope * c[own], kinks.norms(c[own]))

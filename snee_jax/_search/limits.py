@@ -1,8 +1,8 @@
 """Limits on the knee.
 
-The search treats them as boundaries. Minimising a weighted sum under them gives weights that meet them,
-from which it can start, however few those are. With two objectives, or where no weights with a
-finite MCF meet them, that minimum at equal weights is the knee itself.
+The search treats them as boundaries. Minimising a weighted sum under the limits gives weights that
+meet them, from which it can start, however few those are. With two objectives, or where no weights
+with a finite MCF meet the limits, that minimum at equal weights is the knee itself.
 """
 
 from typing import NamedTuple
@@ -42,7 +42,7 @@ class OnLimits(NamedTuple):
 
 
 def equal_weights(program: Program) -> Array:
-    """For its program with a `Goal`."""
+    """For the program with a `Goal`, whose last weight is that of a target."""
     return xp.asarray([1 / program.q] * program.q + [0], program.dtype)
 
 
@@ -52,7 +52,7 @@ def meets(program: Program, minimum: Minimum) -> Array:
     count = program.limits.size
     error = minimum.error[..., None]
     if minimum.tangent is not None:
-        # That bound rests on guessed magnitudes. A row of J shows about how far its objective ranges.
+        # That bound rests on guessed magnitudes. A row of J is about its objective's range.
         ranges = xp.abs(minimum.tangent.f[..., :count, :]).max(-1)
         error = xp.minimum(error, tolerance.loose * ranges)
     error = error + tolerance.roundoff * xp.abs(program.limits)
@@ -120,8 +120,9 @@ def on_limits(program: Program, best: Best, needed: Array) -> OnLimits:
 
     That gives J, unless the solve moves away: along a straight piece, or out of a hollow.
     """
-    limited, level = best.minimum, equal_weights(program)
-    weights, point = implied(program, Goal.under(program.limits), level, limited.point)
+    limited = best.minimum
+    equal = equal_weights(program)
+    weights, point = implied(program, Goal.under(program.limits), equal, limited.point)
     solver = BatchSolver.of(program)
     free = solver.solve_one(weights, point, needed=needed & limited.success)
     has_moved = is_apart(solver.box, free, free._replace(point=point))
@@ -131,7 +132,7 @@ def on_limits(program: Program, best: Best, needed: Array) -> OnLimits:
         tangent=free.tangent._replace(is_unbounded=free.tangent.is_unbounded | has_moved),
         status=xp.where(has_fallen, Status.NOT_CONVERGED, free.status).astype(np.int32),
     )
-    return OnLimits(limited, free, best.disagree, best.doubt(level))
+    return OnLimits(limited, free, best.disagree, best.doubt(equal))
 
 
 def boundary_prices(floor: Array, binding: Binding, boundaries: int, jacobian: Array) -> Array:
@@ -143,8 +144,10 @@ def boundary_prices(floor: Array, binding: Binding, boundaries: int, jacobian: A
     return jnp.where(multipliers > 0, multipliers / slopes, 0)
 
 
-def level_prices(weights: Array, jacobian: Array) -> Array:
-    """The same with two objectives, where MCF = λ₁/λ₂ or its inverse. J is NaN on a straight
-    piece, where the weights stay."""
+def ratio_prices(weights: Array, jacobian: Array) -> Array:
+    """The same with two objectives, where the MCF is λ₁/λ₂ or its inverse.
+
+    On a straight piece of the front J is NaN, the weights stay as they are, and the price is zero.
+    """
     slopes = jnp.abs(jacobian[:, 0] - jacobian[:, 1])
     return jnp.nan_to_num(1 / (weights.prod() * slopes), posinf=jnp.inf)

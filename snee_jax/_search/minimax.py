@@ -64,7 +64,7 @@ def minimax_step(
     group = jnp.arange(len(rows)) // q
     share_an_end = (group < 2) & (group == group[:, None])
 
-    # The dual: each constraint's slack at the unconstrained step, and how the multipliers change it.
+    # The dual: each constraint's slack at the free step, and how the multipliers change it.
     free_step = -last.centring * dot(metric, position - 1 / q)
     slack = jnp.concatenate([logs.max() - logs - 1, logs - logs.min() - 1, position, margins])
     weighted = dot(rows, metric)

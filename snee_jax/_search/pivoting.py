@@ -1,5 +1,7 @@
 """The small quadratic program behind each step of the search."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +12,14 @@ from .._numerics.vectors import positive_or
 from .._runtime.control import loop
 
 
+class _Tableau(NamedTuple):
+    entries: Array  # the last column holds each basic multiplier, or else its constraint's slack
+    is_basic: Array
+    driven: Array  # the constraint whose multiplier is being raised
+    running: Array
+    pivots: Array
+
+
 def complementary(matrix: Array, offset: Array) -> Array:
     """The z >= 0 with w = matrix @ z + offset >= 0 and z · w = 0, for a semidefinite matrix.
 
@@ -17,33 +27,34 @@ def complementary(matrix: Array, offset: Array) -> Array:
     method as pivots on a tableau: raise the multiplier of the most violated constraint until it
     holds, dropping any other multiplier that reaches zero on the way.
     """
-    tolerance, index = precision(offset.dtype), jnp.arange(offset.size)
+    tolerance = precision(offset.dtype)
+    index = jnp.arange(offset.size)
     scale = jax.lax.rsqrt(positive_or(jnp.diag(matrix), 1))
-    tableau = jnp.column_stack([matrix * scale * scale[:, None], offset * scale])
 
-    def worst(tableau: Array, basic: Array) -> tuple[Array, Array]:
-        slack = jnp.where(basic, 0, tableau[:, -1])
+    def most_violated(entries: Array, is_basic: Array) -> tuple[Array, Array]:
+        """That constraint, and whether any is violated."""
+        slack = jnp.where(is_basic, 0, entries[:, -1])
         return jnp.argmin(slack), slack.min() < -tolerance.roundoff
 
-    def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        tableau, basic, driven, _, count = carry
-        column = tableau[:, driven]
-        blocks = jnp.where(
-            basic, column < -tolerance.flat, (index == driven) & (column > tolerance.flat)
-        )
+    def pivot(last: _Tableau) -> _Tableau:
+        entries, is_basic, driven, _, pivots = last
+        column = entries[:, driven]
+        is_met = (index == driven) & (column > tolerance.flat)
+        blocks = jnp.where(is_basic, column < -tolerance.flat, is_met)
         # The driven multiplier's value at which each of these reaches zero.
-        ratios = jnp.where(blocks, -tableau[:, -1] / column, jnp.inf)
-        k = jnp.argmin(ratios)
-        # A constraint that nothing can satisfy is given up.
-        tableau = jnp.where(blocks.any(), sweep(tableau, k), tableau.at[driven, -1].set(0))
-        basic ^= blocks.any() & (index == k)
-        following, violated = worst(tableau, basic)
-        midway = blocks.any() & (k != driven)
-        running = (midway | violated) & (count < 2 * offset.size)
-        return tableau, basic, jnp.where(midway, driven, following), running, count + 1
+        k = jnp.argmin(jnp.where(blocks, -entries[:, -1] / column, jnp.inf))
 
+        # A constraint that nothing can satisfy is given up.
+        entries = jnp.where(blocks.any(), sweep(entries, k), entries.at[driven, -1].set(0))
+        is_basic ^= blocks.any() & (index == k)
+        following, is_violated = most_violated(entries, is_basic)
+        is_midway = blocks.any() & (k != driven)
+        running = (is_midway | is_violated) & (pivots < 2 * offset.size)
+        driven = jnp.where(is_midway, driven, following)
+        return _Tableau(entries, is_basic, driven, running, pivots + 1)
+
+    entries = jnp.column_stack([matrix * scale * scale[:, None], offset * scale])
     none = jnp.zeros(offset.size, bool)
-    driven, violated = worst(tableau, none)
-    start: tuple[Array, ...] = (tableau, none, driven, violated, jnp.array(0))
-    tableau, basic, *_ = loop(lambda carry: carry[3], pivot, start, violated)
-    return jnp.where(basic, tableau[:, -1].clip(min=0) * scale, 0)
+    first = _Tableau(entries, none, *most_violated(entries, none), jnp.array(0))
+    last = loop(lambda tableau: tableau.running, pivot, first, first.running)
+    return jnp.where(last.is_basic, last.entries[:, -1].clip(min=0) * scale, 0)

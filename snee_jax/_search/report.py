@@ -42,16 +42,19 @@ def report(
 
 @compiled(light=True)
 def report_at(problem: Traced, weights: Array, minimum: Minimum) -> Knee:
+    """The `Knee` that is reported for this minimum, which no search of ours has found."""
     return at_weights(flatten(problem), weights, minimum, problem.names)
 
 
 @compiled(light=True)
 def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
     """Attaches the derivatives, and the user's units."""
-    names, row = problem.names, take(found, 0)
+    names = problem.names
+    row = take(found, 0)
 
     def finish(program: Program, floor: Array, row: Candidates) -> Knee:
-        weights, minimum = row.weights, row.minimum._replace(status=row.status)
+        weights = row.weights
+        minimum = row.minimum._replace(status=row.status)
         problem = active_set(program, weights, minimum.point)
         if row.descents is not None and program.differentiated:
             weights = knee_weights(
@@ -82,7 +85,9 @@ def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
 def _kept_within(
     problem: Traced, floor: Array, knee: Knee, found: Candidates, on_limits: OnLimits
 ) -> Knee:
-    program, (limited, free, disagree, doubt) = flatten(problem), on_limits
+    """`knee`, or if that breaks a limit, the knee on the limits."""
+    program = flatten(problem)
+    limited, free, disagree, doubt = on_limits
     breaks = breaks_limits(frozen(program), found)
     needed = breaks & limited.success
 
@@ -116,7 +121,7 @@ def _kept_within(
         _unconfirmed=doubt,
     )
     binds = limited.point.y[new_rows(program)[1]] > 0
-    prices = limits.level_prices(weights, within.jacobian) if program.q == 2 else jnp.nan
+    prices = limits.ratio_prices(weights, within.jacobian) if program.q == 2 else jnp.nan
     prices = jnp.where(free.success, prices, jnp.nan)  # in a hollow
     return select(breaks, _with_prices(within, binds & needed, prices), knee)
 
@@ -132,8 +137,11 @@ def at_weights(program: Program, weights: Array, minimum: Minimum, names: tuple[
 
 def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Knee:
     minimum = problem.checked(minimum)
-    program, weights, smooth = problem.program, problem.weights, differentiable(problem, minimum)
-    mcf, f = reported_mcf(smooth, minimum), smooth.reported_f()
+    program = problem.program
+    weights = problem.weights
+    smooth = differentiable(problem, minimum)
+    mcf = reported_mcf(smooth, minimum)
+    f = smooth.reported_f()
     no_mcf = (mcf == jnp.inf) & (program.q > 2)
     return Knee(
         x=program.unravel(smooth.reported_x()),

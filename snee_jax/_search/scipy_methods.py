@@ -20,7 +20,8 @@ from .options import Options
 def knee_by_scipy(
     problem: Traced, method: str, given: Any, floor: Any, options: Options
 ) -> tuple[Knee, Any]:
-    q, dtype = len(problem.names), floor.dtype
+    q = len(problem.names)
+    dtype = floor.dtype
 
     def at(weights: np.ndarray) -> Knee:
         return knee_at_weights(problem, weights.astype(dtype), options.stock)
@@ -53,7 +54,8 @@ def _run(
     """The best weights after each iteration, and whether the search converged."""
     from scipy import optimize
 
-    best_value, best = np.inf, project(starts[0], floor)
+    best_value = np.inf
+    best = project(starts[0], floor)
     path = [best] if method == "nelder-mead" else []
 
     def objective(trial: np.ndarray) -> float:
@@ -61,7 +63,8 @@ def _run(
         weights = project(trial, floor)
         value = mcf(weights)
         if value < best_value:
-            best_value, best = value, weights
+            best_value = value
+            best = weights
         # Both methods do arithmetic on values, which infinity would spoil.
         return value if value < 1e30 else 1e30
 

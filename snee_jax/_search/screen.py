@@ -18,7 +18,7 @@ from .state import Search, State, Step
 
 
 class Pick(Stage[State]):
-    """Picks the best rows that no neighbour with the same active set beats, then the best others."""
+    """Picks the best rows that no neighbour in their own region beats, then the best others."""
 
     def __init__(self, search: Search) -> None:
         self.search = search

@@ -1,8 +1,8 @@
 """The constants of the search over weights.
 
-Lengths are distances in the weights, and values are those of log MCF. Those of the descent were tuned on
-the family `bowls` of `benchmarks/random_search.py`, and those of the refinement on portfolios of
-three objectives. Sections are those of Nocedal and Wright, second edition.
+Lengths are distances in the weights, and values are those of log MCF. The descent was tuned on the
+family `bowls` of `benchmarks/random_search.py`, and the refinement on portfolios of three
+objectives. Sections are those of Nocedal and Wright, second edition.
 """
 
 from typing import NamedTuple

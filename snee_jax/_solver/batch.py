@@ -42,7 +42,8 @@ FEW_ROWS = 128
 # to this much arithmetic in a step of one solve.
 _MOST_WORK = 20_000
 # An eager call solves up to this many rows in each lane, as long as their results are this small.
-_MOST_PASSES, _MOST_NUMBERS = 32, 2**15
+_MOST_PASSES = 32
+_MOST_NUMBERS = 2**15
 
 
 class Task(NamedTuple):
@@ -82,8 +83,11 @@ class BatchSolver:
         goal: Goal | None = None,
         many: bool = False,
     ) -> "BatchSolver":
-        """A traced call has a solver of its own, with lanes only if it is for `many` rows."""
-        box, start = to_host(_set_out(program, goal))
+        """The solver of this program.
+
+        Eager calls share one. A traced call has its own, with lanes only if it is for `many` rows.
+        """
+        box, start = to_host(_box_and_start(program, goal))
         lanes = _lanes(program, goal) if many or is_eager() else 1
         return cls(program, goal, box, start, stock, lanes)
 
@@ -103,7 +107,7 @@ class BatchSolver:
         restart: Array | int = -1,
         effort: Effort = EXACT,
     ) -> Packed[Task]:
-        """One for each row of `weights`. Each other argument has as many rows, or serves all."""
+        """A task for each row of `weights`. Each other argument has as many rows, or serves all."""
 
         def rows(value: Any, like: Array) -> Array:
             return xp.full((len(weights), *like.shape), value, like.dtype)
@@ -120,7 +124,7 @@ class BatchSolver:
         return pack(jax.tree.map(rows, Task._make(given), self._like))
 
     def solve(self, tasks: Packed[Task]) -> Minimum:
-        """A row for each task."""
+        """The local minimum of each task."""
         if not is_eager():
             return _solve(self.program, self.box, tasks, self.stock, self.lanes).unpack()
         history(*self.program.graphs)["has_solver"] = True
@@ -139,7 +143,7 @@ class BatchSolver:
         return take(self.solve(self.tasks(weights[None], start, **options)), 0)
 
     def run(self, stages: Sequence[Stage[State]], state: State) -> State:
-        """For stages that ask for `tasks`."""
+        """Runs stages that ask for `tasks`, until none is pending."""
         return in_stages(stages, state, self.solve, (self.program, self.box, self.goal))
 
     @functools.cached_property
@@ -163,6 +167,7 @@ class BatchSolver:
         return tasks.holding(matrix)
 
     def _in_blocks(self, program: Program, tasks: Packed[Task], needed: Array) -> Minimum:
+        """Solves the needed rows in calls of one size, so that they share one program."""
         results: Any = self._nothing_packed.matrix.repeat(len(tasks), 0)
         wanted = np.flatnonzero(needed)
         for first in range(0, len(wanted), self._block_size):
@@ -185,8 +190,11 @@ def history(*_: Graph) -> dict[str, bool]:
 
 
 def _lanes(program: Program, goal: Goal | None) -> int:
-    """On a CPU, lanes take longer to compile, and only the search over three or more weights has
-    enough solves to repay that."""
+    """How many solves run together.
+
+    Lanes take longer to compile. On a CPU, only the search over three or more weights has enough
+    solves to repay that.
+    """
     if not program.dense:
         return 1
     is_worthwhile = program.q > 2 and goal is None and program.n * program.work <= _MOST_WORK
@@ -194,13 +202,14 @@ def _lanes(program: Program, goal: Goal | None) -> int:
 
 
 @compiled(light=True)
-def _set_out(program: Program, goal: Goal | None) -> tuple[Box, Point]:
+def _box_and_start(program: Program, goal: Goal | None) -> tuple[Box, Point]:
     program = with_goal(program, goal)
     box = make_box(program)
     return box, cold_start(program, box)
 
 
 def _chained(task: Task, before: Point, has_solution: Array) -> Task:
+    """With the solution `before` as its start, if it asks for that."""
     return task._replace(start=select(task.is_chained & has_solution, before, task.start))
 
 
@@ -208,11 +217,14 @@ def _chained(task: Task, before: Point, has_solution: Array) -> Task:
 def _solve(
     program: Program, box: Box, tasks: Packed[Task], stock: Stock | None, lanes: int
 ) -> Packed[Minimum]:
+    """The solver as it is compiled. Pass k solves the k-th row of each lane."""
     program, box, tasks = jax.tree.map(jnp.asarray, (program, box, tasks))
-    size, lanes = len(tasks), min(lanes, len(tasks))
+    size = len(tasks)
+    lanes = min(lanes, len(tasks))
 
     def solve_row(task: Task) -> Minimum:
-        own, start = with_goal(program, task.goal), task.start
+        own = with_goal(program, task.goal)
+        start = task.start
         if not own.convex:
             start = select(task.restart < 0, start, spread_start(own, box, task.restart))
         effort = task.effort if own.matrix_free else task.effort._replace(inexact=NO)

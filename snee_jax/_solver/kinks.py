@@ -93,10 +93,11 @@ def switch_kinks(
         is_given = kinks.norms(direction) > 0
         return kinks.directions(jnp.where(is_given, direction, generic_direction(before)))
 
+    none = jnp.zeros_like(side)
     cases = [
-        (active, 0),
+        (active, none),
         (was_active, unit(pull[rows])),
-        (has_crossed, 0),
+        (has_crossed, none),
         (is_on_kink, unit(side)),
         (is_scalar & ~is_weightless, side),
     ]

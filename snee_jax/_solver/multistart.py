@@ -49,7 +49,7 @@ def restart_count(program: Program, given: int | None) -> int:
 
 
 def weighted_sum(weights: Array, minimum: Minimum) -> Array:
-    """Infinite for a failure."""
+    """weights · f, or infinity for a failure."""
     return xp.where(minimum.success, (weights * minimum.f).sum(-1), np.inf)
 
 
@@ -65,6 +65,7 @@ def is_undercut(weights: Array, minimum: Minimum, bound: Array) -> Array:
 
 
 def is_apart(box: Box, a: Minimum, b: Minimum) -> Array:
+    """Whether both have succeeded, at different points."""
     distance = largest((a.point.x - b.point.x) / box.magnitude(a.point.x), -1)
     return a.success & b.success & (distance > precision(distance.dtype).loose)
 
@@ -79,7 +80,7 @@ def differ(box: Box, weights: Array, a: Minimum, b: Minimum) -> Array:
 
 
 def replaces(box: Box, weights: Array, new: Minimum, old: Minimum) -> Array:
-    """A local minimum does not make up for a descent without limit."""
+    """Whether `new` beats `old` or rescues it. No minimum makes up for an unbounded descent."""
     rescues = new.success & ~old.success & (old.status != Status.UNBOUNDED)
     return rescues | beats(box, weights, new, old)
 
@@ -95,7 +96,7 @@ class Best(NamedTuple):
     failure_bound: Array | None  # the least over the starts
 
     def doubt(self, weights: Array) -> Array:
-        """The code of a `Doubt`."""
+        """Why the least may not be trusted, as the code of a `Doubt`."""
         if self.failure_bound is None:
             return xp.zeros((), np.int32)
         thin = xp.where(self.is_thin, Doubt.THIN, Doubt.NONE)
@@ -153,7 +154,7 @@ class Multistart(Stage[Progress]):
         insists: Array = YES,
         skip: Array | int = 0,
     ) -> Request:
-        """By default from `x0`, with the whole count of restarts."""
+        """By default it is from `x0`, with the whole count of restarts."""
         return Request(
             xp.asarray(weights, self.solver.program.dtype),
             start or self.solver.start,
@@ -164,14 +165,19 @@ class Multistart(Stage[Progress]):
         )
 
     def warm(self, weights: Array, start: Point, needed: Array = YES) -> Request:
-        """From this start alone."""
+        """A request for one solve from this start, with no restarts."""
         return self.request(weights, start, has_start=needed, restarts=0, insists=NO)
 
     def begin(
         self, request: Request, known: Minimum | None = None, disagree: Array = NO
     ) -> Progress:
-        """A `known` minimum counts as the first start. Starts may `disagree` at other weights."""
-        nothing, dtype = self.solver.nothing, self.solver.program.dtype
+        """The state before any solve.
+
+        A `known` minimum counts as the first start. `disagree` says that starts have already
+        reached different minima, at other weights.
+        """
+        nothing = self.solver.nothing
+        dtype = self.solver.program.dtype
         best = Best(nothing, disagree, NO, xp.full_like(nothing.f, -np.inf), None, None)
         if not self.solver.program.convex:
             tally = Tally.empty(max(self.count, _MOST_RESTARTS) + _OTHER_STARTS, dtype)
@@ -186,6 +192,7 @@ class Multistart(Stage[Progress]):
         return self.begin(self.warm(xp.ones_like(like.f), like.point, NO), like)
 
     def best(self, request: Request) -> Best:
+        """Runs the whole multistart."""
         first = self.begin(request)
         if not self.count:  # then one turn is enough, and a traced call needs no loop
             return self.tell(first, self.solver.solve(self.ask(first))).best
@@ -196,7 +203,8 @@ class Multistart(Stage[Progress]):
 
     def ask(self, state: Progress) -> Packed[Task]:
         """Row 0 is the request's own start."""
-        request, numbers = state.request, self._numbers(state)
+        request = state.request
+        numbers = self._numbers(state)
         is_restart = np.arange(len(numbers)) > 0
         return self.solver.tasks(
             repeat(request.weights, len(numbers)),
@@ -207,7 +215,8 @@ class Multistart(Stage[Progress]):
         )
 
     def tell(self, state: Progress, minima: Minimum) -> Progress:
-        request, best = state.request, state.best
+        request = state.request
+        best = state.best
         if best.minimum.tangent is None:
             minima = minima.without_tangent()
         is_first = request.has_start & ~best.minimum.success
@@ -219,8 +228,9 @@ class Multistart(Stage[Progress]):
         )
 
     def merge(self, weights: Array, best: Best, minima: Minimum) -> Best:
-        """`best`, after these rows of minima."""
-        box, old = self.solver.box, best.minimum
+        """`best`, updated with these rows of minima."""
+        box = self.solver.box
+        old = best.minimum
         worst = xp.where(minima.success[:, None], minima.f, -np.inf).max(0)
         best = best._replace(worst=xp.maximum(best.worst, worst))
         if best.tally is None or best.failure_bound is None:
@@ -241,12 +251,13 @@ class Multistart(Stage[Progress]):
         )
 
     def _numbers(self, state: Progress) -> Array:
-        """Of the next round's restarts, from row 1 on."""
+        """The number of the restart in each row of the next round. Row 0 has none."""
         return state.tried + np.arange(-1, min(self.count, _MOST_RESTARTS), dtype=np.int32)
 
     def _wanted(self, state: Progress) -> Array:
         """How many restarts there are to be in all, on the evidence so far."""
-        request, best = state.request, state.best
+        request = state.request
+        best = state.best
         if not self.may_insist:
             return request.restarts
         insists = request.insists & best.is_thin & (state.tried >= request.restarts)

@@ -27,21 +27,17 @@ from .._runtime.control import select
 from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .kkt import definite_solver
+from .minimum import first_status
 from .model import Model
 from .point import Box, Point, to_side
+from .settings import MEHROTRA
 
-_MAX_ITERATIONS = 80
-_TO_BOUNDARY = 0.995  # the share of the way that a step may go
-# A proximal term keeps the matrix definite without moving the solution (Friedlander and Orban
-# 2012). It fades as an unknown grows, so that one without a limit runs away in a few steps.
-_PROXIMAL = 1  # times √eps
-_NEAR, _FAR = 10, 100  # times the size of the unknowns
-_SIDES = np.array([[1], [-1]], np.int8)  # lower and upper
+_SIGNS = np.array([[1], [-1]], np.int8)  # of the lower and the upper side's force
 
 
 class Iterate(NamedTuple):
     v: Array
-    gaps: Array  # a row for each side
+    gaps: Array  # a row for the lower sides, and one for the upper
     duals: Array
 
 
@@ -54,8 +50,14 @@ class State(NamedTuple):
     running: Array
     status: Array
     iter_num: Array
-    is_suspect: Array  # to be infeasible
+    seems_infeasible: Array
     touching: Array  # the sides whose gap has just fallen faster than their dual (Tapia's test)
+
+
+class _Direction(NamedTuple):
+    change: Iterate
+    step: Array  # the longest that keeps the gaps and the duals positive
+    products: Array  # of gaps and duals, at which a corrector after it would aim
 
 
 @dataclasses.dataclass(eq=False)
@@ -76,121 +78,148 @@ class PredictorCorrector(Solver):
     goal: Array
 
     def __post_init__(self) -> None:
-        program, box, model, dtype = self.program, self.box, self.model, self.origin.dtype
-        hessian, count = cast(Matrix, model.hessian), program.constraints
+        """Scales F and the box."""
+        program = self.program
+        box = self.box
+        model = self.model
+        count = program.constraints
         self.length, self.scale, norms = _equilibrate(model, box, self.reached)
-        length = self.length
-        # A kink without weight has no say, nor has a row that is masked or infinitely slack.
-        used = jnp.where(program.is_kink, jnp.isfinite(model.c), model.c != -jnp.inf)
-        most = jnp.full(count, jnp.inf, dtype)
+
+        # The multipliers' intervals. A row that is masked, infinitely slack or weightless has none.
+        is_used = jnp.where(program.is_kink, jnp.isfinite(model.c), model.c != -jnp.inf)
+        most = jnp.full(count, jnp.inf, program.dtype)
         least = jnp.where(np.arange(count) < program.inequalities, 0, -most)
         if model.kink_weights is not None:
             weights = model.kink_weights * norms[count:] / self.scale
-            least, most = jnp.append(least, -weights), jnp.append(most, weights)
-            used &= most > 0
-        self.rows = jnp.where(used, 1 / norms, 0)
-        self.hessian = hessian.scaled(length, length / self.scale)
-        self.jacobian = model.jacobian.scaled(self.rows, length)
+            least = jnp.append(least, -weights)
+            most = jnp.append(most, weights)
+            is_used &= most > 0
 
-        self.free = jnp.append(box.movable, used)
-        offset = jnp.append(model.gradient * length / self.scale, -model.c * self.rows)
-        self.offset = jnp.where(self.free, offset, 0)
-        sides = (jnp.stack([box.lower, box.upper]) - self.origin) / length
-        sides = jnp.hstack([sides, jnp.stack([least, most])])
-        self.present = self.free & jnp.isfinite(sides)
-        self.sides = jnp.where(self.present, sides, 0)
+        self.rows = jnp.where(is_used, 1 / norms, 0)
+        self.hessian = cast(Matrix, model.hessian).scaled(self.length, self.length / self.scale)
+        self.jacobian = model.jacobian.scaled(self.rows, self.length)
+        self.is_free = jnp.append(box.movable, is_used)
+        offset = jnp.append(model.gradient * self.length / self.scale, -model.c * self.rows)
+        self.offset = jnp.where(self.is_free, offset, 0)
+
+        bounds = (jnp.stack([box.lower, box.upper]) - self.origin) / self.length
+        sides = jnp.hstack([bounds, jnp.stack([least, most])])
+        self.has_side = self.is_free & jnp.isfinite(sides)
+        self.sides = jnp.where(self.has_side, sides, 0)
 
     def init_state(self, _: Iterate, resumes: Array) -> State:
         """A run that `resumes` an earlier one does without the first, special step."""
-        status, no = jnp.int32(Status.NOT_CONVERGED), jnp.array(False)
-        return State(~no, status, resumes.astype(jnp.int32), no, jnp.zeros_like(self.present))
+        return State(
+            running=jnp.array(True),
+            status=jnp.int32(Status.NOT_CONVERGED),
+            iter_num=resumes.astype(jnp.int32),
+            seems_infeasible=jnp.array(False),
+            touching=jnp.zeros_like(self.has_side),
+        )
 
     def update(self, old: Iterate, state: State, _: Array) -> OptStep:
-        (v, gaps, duals), n, tolerance = old, self.program.n, precision(old.v.dtype)
-        present, first = self.present, state.iter_num == 0
-        field = self._field(v)
-        misfit = jnp.where(present, _SIDES * (v - self.sides) - gaps, 0)
-        stiffness = jnp.where(present, duals / gaps, 0)
-        diagonal = stiffness.sum(0) + _PROXIMAL * tolerance.root / (1 + jnp.abs(v)) + ~self.free
-        solve = definite_solver(self.hessian, diagonal[:n], self.jacobian, 1 / diagonal[n:])
-        mean = self._mean(gaps * duals)
+        tolerance = precision(old.v.dtype)
+        is_first = state.iter_num == 0
+        field = self._field(old.v)
+        misfit = jnp.where(self.has_side, _SIGNS * (old.v - self.sides) - old.gaps, 0)
 
-        def direction(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            """Towards these products. From the predictor's, it also gives the corrector's."""
-            products = carry[0]
-            pull = jnp.where(present, products / gaps - stiffness * misfit, 0)
-            rhs = (_SIDES * pull).sum(0) - field
-            dv = jnp.concatenate(solve(-rhs[:n], rhs[n:]))
-            d_gaps = jnp.where(present, _SIDES * dv + misfit, 0)
-            d_duals = jnp.where(present, products / gaps - stiffness * d_gaps - duals, 0)
-            fall = jnp.maximum(-d_gaps / gaps, -d_duals / duals).max()
-            step = 1 / jnp.maximum(fall / _TO_BOUNDARY, 1)
-            reached = self._mean((gaps + step * d_gaps) * (duals + step * d_duals))
-            centre = mean * positive_or(reached / mean, 0).clip(max=1) ** 3
-            return jnp.where(first, 0, centre - d_gaps * d_duals), step, dv, d_gaps, d_duals
-
-        zeros = jnp.zeros_like(gaps)
-        _, step, *change = jax.lax.fori_loop(0, 2, direction, (zeros, mean, v, zeros, zeros))
-        # The first step is whole, and shows how large the gaps and the duals should start.
-        v, gaps, duals = (
-            part + jnp.where(first, 1, step) * d for part, d in zip(old, change, strict=True)
-        )
-        gaps, duals = (jnp.where(first, jnp.abs(part).clip(min=1), part) for part in (gaps, duals))
-        # The dual of a side that is far away should not outweigh all the others.
-        duals *= jnp.where(first, (_NEAR * (1 + largest(v)) / gaps).clip(max=1), 1)
-        new, usable = Iterate(v, gaps, duals), jnp.isfinite(step + v).all()
+        change, step, _ = self._direction(old, field, misfit, is_first)
+        new = self._moved(old, change, step, is_first)
+        is_finite = jnp.isfinite(step + new.v).all()
 
         # With so little left of the products, so is of the residuals, which fall at the same rate.
-        arrived = self._mean(gaps * duals) <= self.goal
-        arrived &= ~first & (self._residual(old, field, misfit) * (1 - step) <= tolerance.loose)
-        # A weaker proof of infeasibility counts only if the method then fails.
-        is_hopeless, is_suspect = self._is_infeasible(old.v)
-        is_suspect |= state.is_suspect & (self._violation(field) > tolerance.loose)
-        fails = ~arrived & (~usable | (state.iter_num == _MAX_ITERATIONS))
+        residual = self._residual(old, field, misfit) * (1 - step)
+        is_small = (self._mean(new.gaps * new.duals) <= self.goal) & (residual <= tolerance.loose)
+        has_arrived = is_small & ~is_first
+        has_failed = ~has_arrived & (~is_finite | (state.iter_num == MEHROTRA.max_iterations))
+
+        # A weak proof of infeasibility counts only if the method then fails.
+        is_infeasible, seems_infeasible = self._is_infeasible(old.v)
+        seems_infeasible |= state.seems_infeasible & (self._violation(field) > tolerance.loose)
         endings = {
-            Status.NOT_FINITE: first & ~usable,
-            Status.INFEASIBLE: is_hopeless | (fails & is_suspect),
-            Status.SUCCESS: arrived,
+            Status.NOT_FINITE: is_first & ~is_finite,
+            Status.INFEASIBLE: is_infeasible | (has_failed & seems_infeasible),
+            Status.SUCCESS: has_arrived,
         }
-        status = jnp.select(list(endings.values()), list(endings), Status.NOT_CONVERGED)
-        running = (status == Status.NOT_CONVERGED) & ~fails
-        touching = present & (gaps / old.gaps < duals / old.duals)
-        return OptStep(
-            select(usable, new, old),
-            State(
-                tick(self.program.watch, running, 1),
-                status.astype(jnp.int32),
-                state.iter_num + 1,
-                is_suspect,
-                select(usable, touching, state.touching),
-            ),
+        status = first_status(endings)
+        touching = self.has_side & (new.gaps / old.gaps < new.duals / old.duals)
+        state = State(
+            running=tick(self.program.watch, (status == Status.NOT_CONVERGED) & ~has_failed, 1),
+            status=status,
+            iter_num=state.iter_num + 1,
+            seems_infeasible=seems_infeasible,
+            touching=select(is_finite, touching, state.touching),
         )
+        return OptStep(select(is_finite, new, old), state)
 
     def identify(self, last: Iterate, state: State) -> Point:
-        """In the program's units, with a guess at the active set."""
-        program, n, (low, high) = self.program, self.program.n, state.touching
-        active = self.free[n:] & ~low[n:] & ~high[n:]
+        """The point in the program's units, with a guess at the active set."""
+        program = self.program
+        n = program.n
+        low, high = state.touching
+        x = self.box.clip(self.origin + self.length * last.v[:n])
+        active = self.is_free[n:] & ~low[n:] & ~high[n:]
         y = jnp.where(active, last.v[n:] * self.rows * self.scale, 0)
-        x, side = self.origin + self.length * last.v[:n], to_side(low, high)
+        side = to_side(low, high)
         slope = program.piece and side[n + program.constraints :].astype(x.dtype)
-        return self.box.fix(Point(self.box.clip(x), y, active, side[:n], slope))
+        return self.box.fix(Point(x, y, active, side[:n], slope))
+
+    def _direction(self, at: Iterate, field: Array, misfit: Array, is_first: Array) -> _Direction:
+        """The predictor aims at products of zero. The corrector, from the same factors, follows."""
+        v, gaps, duals = at
+        n = self.program.n
+        mean = self._mean(gaps * duals)
+        stiffness = jnp.where(self.has_side, duals / gaps, 0)
+        # A proximal term keeps the matrix definite without moving the solution (Friedlander and
+        # Orban 2012). It fades as an unknown grows, so one without a limit soon runs away.
+        proximal = precision(v.dtype).root / (1 + jnp.abs(v))
+        diagonal = stiffness.sum(0) + proximal + ~self.is_free
+        solve = definite_solver(self.hessian, diagonal[:n], self.jacobian, 1 / diagonal[n:])
+
+        def following(_: Array, last: _Direction) -> _Direction:
+            pull = jnp.where(self.has_side, last.products / gaps - stiffness * misfit, 0)
+            rhs = (_SIGNS * pull).sum(0) - field
+            dv = jnp.concatenate(solve(-rhs[:n], rhs[n:]))
+            d_gaps = jnp.where(self.has_side, _SIGNS * dv + misfit, 0)
+            d_duals = jnp.where(self.has_side, last.products / gaps - stiffness * d_gaps - duals, 0)
+
+            fall = jnp.maximum(-d_gaps / gaps, -d_duals / duals).max()
+            step = 1 / jnp.maximum(fall / MEHROTRA.to_boundary, 1)
+            reached = self._mean((gaps + step * d_gaps) * (duals + step * d_duals))
+            centre = mean * positive_or(reached / mean, 0).clip(max=1) ** 3  # equation 14.34
+            products = jnp.where(is_first, 0, centre - d_gaps * d_duals)
+            return _Direction(Iterate(dv, d_gaps, d_duals), step, products)
+
+        zeros = jnp.zeros_like(gaps)
+        return jax.lax.fori_loop(0, 2, following, _Direction(Iterate(v, zeros, zeros), mean, zeros))
+
+    def _moved(self, old: Iterate, change: Iterate, step: Array, is_first: Array) -> Iterate:
+        """The first step is whole, and shows how large the gaps and the duals should start."""
+        step = jnp.where(is_first, 1, step)
+        v, gaps, duals = jax.tree.map(lambda part, d: part + step * d, old, change)
+        first_gaps = jnp.abs(gaps).clip(min=1)
+        # The dual of a side that is far away should not outweigh all the others.
+        nearness = (MEHROTRA.near * (1 + largest(v)) / first_gaps).clip(max=1)
+        first_duals = jnp.abs(duals).clip(min=1) * nearness
+        return Iterate(v, *select(is_first, (first_gaps, first_duals), (gaps, duals)))
 
     def _field(self, v: Array) -> Array:
+        """F(v)."""
         x, y = jnp.split(v, [self.program.n])
         pushes = self.hessian.times(x) + self.jacobian.transposed_times(y)
         return self.offset + jnp.append(pushes, -self.jacobian.times(x))
 
     def _mean(self, products: Array) -> Array:
-        count = self.present.sum(dtype=products.dtype)
-        return jnp.where(self.present, products, 0).sum() / jnp.maximum(count, 1)
+        count = self.has_side.sum(dtype=products.dtype)
+        return jnp.where(self.has_side, products, 0).sum() / jnp.maximum(count, 1)
 
     def _residual(self, at: Iterate, field: Array, misfit: Array) -> Array:
-        forces = jnp.where(self.present, _SIDES * at.duals, 0).sum(0)
+        forces = jnp.where(self.has_side, _SIGNS * at.duals, 0).sum(0)
         return largest(jnp.abs(field - forces) + jnp.abs(misfit) / (1 + at.gaps))
 
     def _signed(self, values: Array) -> Array:
         """For the user's constraints: as they are for an equality, and not negative otherwise."""
-        is_inequality = self.present[0, self.program.n :]
+        is_inequality = self.has_side[0, self.program.n :]
         return jnp.where(is_inequality, values.clip(min=0), values) * self.program.is_given
 
     def _violation(self, field: Array) -> Array:
@@ -198,26 +227,34 @@ class PredictorCorrector(Solver):
 
     def _is_infeasible(self, v: Array) -> Array:
         """Farkas's lemma: whether the constraints' sum, weighted by y, is positive all around x.
-        It gives that for a very large distance, and for a lesser one."""
-        program, n, tolerance = self.program, self.program.n, precision(v.dtype)
+
+        It gives two answers: for a very large distance, and for a lesser one.
+        """
+        program = self.program
         if program.constraints == program.max_terms.size:
             return jnp.zeros(2, bool)
+        n = program.n
+        tolerance = precision(v.dtype)
         y = self._signed(v[n:])
-        slope, value = self.jacobian.transposed_times(y), -y * self.offset[n:]
-        is_held, bound = (
-            jnp.where(slope > 0, part[0, :n], part[1, :n]) for part in (self.present, self.sides)
-        )
-        terms = jnp.append(slope * bound, value)
+        slope = self.jacobian.transposed_times(y)
+
+        # The sum is least where each variable goes downhill: to its bound, or as far as is allowed.
+        is_held = jnp.where(slope > 0, self.has_side[0, :n], self.has_side[1, :n])
+        bound = jnp.where(slope > 0, self.sides[0, :n], self.sides[1, :n])
+        terms = jnp.append(slope * bound, -y * self.offset[n:])
         fall = (~is_held * jnp.abs(slope)).sum() * (1 + largest(v[:n]))
-        distances = np.array([1 / tolerance.root, _FAR], v.dtype)
+        distances = np.array([1 / tolerance.root, MEHROTRA.far], v.dtype)
         return terms.sum() - tolerance.flat * jnp.abs(terms).sum() > fall * distances
 
 
 def _equilibrate(model: Model, box: Box, x: Array) -> tuple[Array, Array, Array]:
-    """Units for the variables, the weighted sum and the rows, in which each row and column of the
-    equations has an entry of about 1. A start says too little of a variable's size."""
+    """Units for the variables, the weighted sum and the rows.
+
+    In them, each row and each column of the equations has an entry of about 1.
+    """
     length = jnp.where(box.movable, box.magnitude(x), 0)
-    slopes, curvatures = model.objective_size * length, model.curvature * length**2
+    slopes = model.objective_size * length
+    curvatures = model.curvature * length**2
     scale = positive_or(largest(slopes + curvatures), 1)
     norms = positive_or(abs(model.jacobian).scaled(columns=length).max(1), 1)
     sizes = jnp.maximum(slopes / scale, jnp.sqrt(curvatures / scale))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.matrices import Dense
+from .._numerics.matrices import Dense, Matrix
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
 from .model import Model
@@ -82,7 +82,7 @@ def _checked_magnitude(model: Model, box: Box, x: Array) -> Array:
     """
     guess = box.magnitude(x)
     _, steps, change = _own_steps(model, guess)
-    slopes = abs(Dense(model.gradients))
+    slopes: Matrix = abs(Dense(model.gradients))
     pace = slopes.scaled(1 / slopes.scaled(columns=steps).max(1)).max(0)
     pace = jnp.maximum(pace, jnp.sqrt(model.curvature / change))
     if model.c.size:

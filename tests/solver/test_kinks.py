@@ -73,13 +73,13 @@ def piecewise(x, data):
 def by_epigraph(data, weights):
     """Its variables are x, the hinges, the max term, the larger of two, and |x|."""
     rows, offsets, eye = data["rows"], data["offsets"], np.eye(14)
-    x, (hinges, largest_of, pair, sizes) = eye[:4], np.split(eye[4:], [4, 5, 6])
+    x, (hinges, top, pair, sizes) = eye[:4], np.split(eye[4:], [4, 5, 6])
     rows = rows @ x
     below = [
         (rows[:4] - hinges, offsets[:4]),
         (-hinges, np.zeros(4)),
-        (rows[4:8] - largest_of, offsets[4:8]),
-        (-rows[4:8] - largest_of, -offsets[4:8]),
+        (rows[4:8] - top, offsets[4:8]),
+        (-rows[4:8] - top, -offsets[4:8]),
         (x[:2] - pair, np.zeros(2)),
         (np.vstack([x - sizes, -x - sizes]), np.zeros(8)),
         (sizes.sum(0, keepdims=True), [data["budget"]]),

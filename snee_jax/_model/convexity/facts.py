@@ -20,7 +20,9 @@ import numpy as np
 Truth = Any
 Number = Any
 
-AFFINE, QUADRATIC, HIGHER = 1, 2, 3
+AFFINE = 1
+QUADRATIC = 2
+HIGHER = 3
 
 
 def numpy_for(*values: Any) -> Any:

@@ -118,9 +118,13 @@ MOVE, ENTRYWISE, REDUCTION, RUNNING, OTHER = Form
 SUM, LINEAR, PRODUCT, POWER, LOG, SMOOTH, ABS, EXTREMUM, ORDERING, TEST, STAIRCASE, CALL, ROUGH = (
     Role
 )
-_RISES, _FALLS = -math.inf, math.inf
-_CONVEX, _LOG_CONVEX, _LOG_AFFINE = (1, _RISES), (0, _RISES), (0, 0)
-_CONCAVE, _LOG_CONCAVE = (_FALLS, 1), (_FALLS, 0)
+_RISES = -math.inf
+_FALLS = math.inf
+_CONVEX = (1, _RISES)
+_LOG_CONVEX = (0, _RISES)
+_LOG_AFFINE = (0, 0)
+_CONCAVE = (_FALLS, 1)
+_LOG_CONCAVE = (_FALLS, 0)
 _INDEXING = "dimension_numbers indices_are_sorted mode unique_indices"
 _SCATTER = f"{_INDEXING} update_consts"
 _COMBINING = f"{_SCATTER} update_jaxpr"  # on a plain scatter, that may be any function

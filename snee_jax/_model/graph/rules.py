@@ -50,7 +50,8 @@ def trace_rule(equation: JaxprEqn) -> tuple[Any, bool]:
         except Exception:  # a rule may raise by design, and will again if it is ever needed
             return None
 
-    tangents, cotangents = _floats(operands[closed:]), _floats([v.aval for v in equation.outvars])
+    tangents = _floats(operands[closed:])
+    cotangents = _floats([v.aval for v in equation.outvars])
     if equation.primitive.name == "custom_jvp_call":
         return attempt(push, tangents), True
     pulling = attempt(pull, cotangents)
@@ -90,7 +91,8 @@ def _with_jvp(evaluate: Callable[..., Arrays], derive: Callable[..., Arrays], co
     def jvp(primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
         own, closure, arguments = primals
         outputs = derive(*primals, tangents[2])
-        results, changes = outputs[:count], outputs[count:]
+        results = outputs[:count]
+        changes = outputs[count:]
         if any(map(is_moving, tangents[1])):
             _, more = sparse_jvp(lambda c: evaluate(own, c, arguments), closure, tangents[1])
             changes = list(map(jnp.add, changes, _floats(more)))

@@ -36,7 +36,8 @@ class Scan(NamedTuple):
         `evaluate` gets a function from such steps to the body's results, and a row of `extra`. It
         returns those results, and anything else.
         """
-        (original,), (data,) = self.step.bodies, self.step.data
+        (original,) = self.step.bodies
+        (data,) = self.step.data
         first, last = np.cumsum(scan_counts(self.step.params))
 
         def advance(carry: list[Any], inputs: Any) -> Any:
@@ -47,7 +48,8 @@ class Scan(NamedTuple):
             results, more = evaluate(through, inputs[1])
             return results[: len(carry)], (results[len(carry) :], more)
 
-        start, inputs = list(map(jnp.asarray, operands[first:last])), (operands[last:], extra)
+        start = list(map(jnp.asarray, operands[first:last]))
+        inputs = (operands[last:], extra)
         reverse = self.step.params["reverse"]
         carry, (stacked, more) = jax.lax.scan(advance, start, inputs, self.length, reverse)
         return [*carry, *stacked], more
@@ -57,14 +59,16 @@ def scan_of(flow: Flow, step: Step) -> Scan | None:
     """None for any other step, and for a loop whose body is not plain."""
     if step.name != "scan" or not step.params["length"] or is_traced(step.data):
         return None
-    (body,), (constants, carried) = step.bodies, scan_counts(step.params)
+    (body,) = step.bodies
+    constants, carried = scan_counts(step.params)
     if "while" in body.operations:  # an integrator, whose control of its step is best left alone
         return None
     kept = tuple(i < carried or slot in flow.varying for i, slot in enumerate(step.results))
     moves = [slot in flow.moving for slot in step.operands]
     while True:  # what is carried moves if it does after any pass
         view = _view(body, tuple(moves), kept)
-        moving, before = flow_of(view, sum(moves)).moving, list(moves)
+        moving = flow_of(view, sum(moves)).moving
+        before = list(moves)
         for i, slot in enumerate(body.outputs[:carried]):
             moves[constants + i] |= slot in moving
         if moves == before:

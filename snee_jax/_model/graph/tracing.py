@@ -150,7 +150,8 @@ class _Builder:
             # The compiler has fast code for the exponents that it can see.
             operands[1] = self.literal(literal_value(exponent))
 
-        bodies, constants = [], []
+        bodies = []
+        constants = []
 
         def lift_body(jaxpr: Any) -> tuple[Graph, list[Any]]:
             graph, data = self.lift(jaxpr)

@@ -23,7 +23,8 @@ def largest_entry(values: Array) -> Array:
 
 def largest_so_far(values: Array) -> Array:
     """Along the last axis."""
-    axis, positions = values.ndim - 1, jnp.arange(values.shape[-1])
+    axis = values.ndim - 1
+    positions = jnp.arange(values.shape[-1])
     before = jnp.roll(jax.lax.cummax(frozen(values), axis), 1, axis)
     is_record = (values >= before) | jnp.isnan(values)
     latest = jax.lax.cummax(jnp.where(is_record, positions, 0), axis)
@@ -33,7 +34,8 @@ def largest_so_far(values: Array) -> Array:
 class Chooser:
     """Stands in for a `Walker`, to evaluate an extremum as it is."""
 
-    largest_of, running_largest = staticmethod(largest_entry), staticmethod(largest_so_far)
+    largest_of = staticmethod(largest_entry)
+    running_largest = staticmethod(largest_so_far)
     maximum = staticmethod(larger)
 
     def minimum(self, a: Array, b: Array) -> Array:

@@ -40,8 +40,8 @@ def evaluate(step: Step, walker: Walker | Chooser, a: Array, *others: Array) -> 
         return sign * walker.largest_of(sign * to_last(a, params["axes"]))
     axis = params["axis"]
     order = slice(None, None, -1 if params["reverse"] else 1)
-    max_terms = walker.running_largest(sign * jnp.moveaxis(a, axis, -1)[..., order])
-    return sign * jnp.moveaxis(max_terms[..., order], -1, axis)
+    running = walker.running_largest(sign * jnp.moveaxis(a, axis, -1)[..., order])
+    return sign * jnp.moveaxis(running[..., order], -1, axis)
 
 
 def _under_abs(reading: Reading, slot: int) -> int | None:
@@ -50,8 +50,8 @@ def _under_abs(reading: Reading, slot: int) -> int | None:
     step = flow.makers.get(slot)
     if step is None or step.name != "abs" or reading.is_complex(step.operands[0]):
         return None
-    only_max_terms = all(user.name == "reduce_max" for user in flow.users[slot])
-    return step.operands[0] if only_max_terms else None
+    only_maxima = all(user.name == "reduce_max" for user in flow.users[slot])
+    return step.operands[0] if only_maxima else None
 
 
 def _both_signs(values: Array) -> Array:

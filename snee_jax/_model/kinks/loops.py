@@ -21,7 +21,8 @@ def kinked_scan(
     scan = scan_of(reading.flow, step)
     if scan is None or not (found := find(scan.body, scan.variables)):
         return None
-    operands, body = list(map(reading.read, step.operands)), scan.body
+    operands = list(map(reading.read, step.operands))
+    body = scan.body
     # Rows are real, though an outer loop's variables may be complex.
     dtype = jnp.finfo(reading.types[reading.flow.graph.arguments[0]].dtype).dtype
     once = Layout.joined([site.layout(body) for site in found.values()])

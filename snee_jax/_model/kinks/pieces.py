@@ -4,8 +4,9 @@ Every kink is ‖z‖ for some z: `abs` is the case of one entry, and max(a, b) 
 plus half of |a − b|. Each entry of z is a row of the program, after the constraints. A `Piece`
 says what stands in for ‖z‖.
 
-A max term, the largest of many values, would be a deep nest of kinks. It gets a variable t instead, and
-an inequality value − t <= 0 for each of them. A sum of the k largest gets one too: see `ranks.py`.
+A max term, the largest of many values, would be a deep nest of kinks. It gets an epigraph variable
+t instead, and an inequality value − t <= 0 for each value. A sum of the k largest gets a variable
+too, its threshold: see `ranks.py`.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from .choices import largest_entry, largest_so_far
 
 
 class Piece(NamedTuple):
-    """An entry for each kink's row, or each max term. With all zero, the function is the user's own."""
+    """An entry for each kink's row, or each max term. All zeros give the user's own function."""
 
     held: Array  # ‖z‖ is slope · z. Otherwise it is √(‖z‖² + radius²).
     slope: Array  # where a group is not held: its dual estimate, which sets its curvature
@@ -90,7 +91,8 @@ class Groups(NamedTuple):
         return positive_or(self.norms(shares) / self.total(shares**duals) ** (1 / duals), 1)
 
     def _reduce(self, reduce: Callable[..., Array], values: Array) -> Array:
-        parts, start = [], 0
+        parts = []
+        start = 0
         for width, run in itertools.groupby(self.blocks, lambda block: block[1]):
             part = values[start : (start := start + width * sum(count for count, _ in run))]
             parts.append(part if width == 1 else reduce(part.reshape(-1, width), 1).repeat(width))
@@ -115,7 +117,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["Layout"]) -> "Layout":
-        max_terms, kinks = [part.max_terms for part in parts], [part.kinks for part in parts]
+        max_terms = [part.max_terms for part in parts]
+        kinks = [part.kinks for part in parts]
         starts = itertools.accumulate((groups.size for groups in kinks), initial=0)
         thresholds = (
             own._replace(first_row=start + own.first_row)
@@ -141,7 +144,8 @@ class Layout(NamedTuple):
         return sum(thresholds.sums for thresholds in self.thresholds)
 
     def natural(self, dtype: Any) -> Piece:
-        zeros, no = jnp.zeros(self.kinks.size, dtype), jnp.zeros(self.kinks.size, bool)
+        zeros = jnp.zeros(self.kinks.size, dtype)
+        no = jnp.zeros(self.kinks.size, bool)
         return Piece(no, zeros, zeros, zeros, jnp.zeros(self.max_terms.count, bool))
 
     def share(self, before: "Layout", hidden: Array, piece: Piece) -> tuple[Array, ...]:
@@ -155,10 +159,12 @@ class Layout(NamedTuple):
 
 
 class Walker:
-    """Evaluates kinks and max terms in turn, and collects their rows. Without a piece, it counts."""
+    """Evaluates kinks and max terms, and collects their rows. Without a piece, it only counts."""
 
     def __init__(self, hidden: Array | None = None, *piece: Array) -> None:
-        self.hidden, self.piece, self.layout = hidden, piece, Layout()
+        self.hidden = hidden
+        self.piece = piece
+        self.layout = Layout()
         self.max_rows: list[Array] = []
         self.kink_rows: list[Array] = []
 
@@ -171,7 +177,7 @@ class Walker:
         return result
 
     def running_largest(self, values: Array) -> Array:
-        """Each is the max term of a value and the one before."""
+        """Each entry is the larger of its value and the entry before."""
         epigraph, result = self._epigraph(largest_so_far(values), 2)
         before = jnp.concatenate([jnp.full_like(result[..., :1], -jnp.inf), result[..., :-1]], -1)
         self.max_rows.append(
@@ -180,8 +186,9 @@ class Walker:
         return result
 
     def largest_sum(self, values: Array, k: int) -> Array:
-        """Of the k largest along the last axis, if the threshold is at its best, and otherwise more."""
-        sums, width = values[..., 0].size, values.shape[-1]
+        """Of the k largest along the last axis. It is more unless the threshold is at its best."""
+        sums = values[..., 0].size
+        width = values.shape[-1]
         threshold = self.share(Layout(thresholds=(Thresholds(0, sums, width, k),)), values.dtype)[0]
         threshold = threshold.reshape(values.shape[:-1])
         excess = self.maximum(_finite(values) - threshold[..., None], jnp.zeros((), values.dtype))
@@ -215,20 +222,24 @@ class Walker:
         absent = ~jnp.isfinite(squares)
         z = jnp.where(absent[..., None], 1, z)
         held, slope, radius, shift = self._take(z, z.shape[-1])
-        held, radius = held[..., 0] & ~absent, radius[..., 0]
+        held = held[..., 0] & ~absent
+        radius = radius[..., 0]
         length = root(jnp.where(held, 1, squares + radius**2))
         # The primal-dual curvature of Chan, Golub and Mulet (1999), in a term of value zero.
-        move, inverse = z - frozen(z), frozen(jnp.where((radius > 0) & ~absent, 1 / length, 0))
+        move = z - frozen(z)
+        inverse = frozen(jnp.where((radius > 0) & ~absent, 1 / length, 0))
         unit = frozen(z) * inverse[..., None]
         length += ((unit - slope) * move).sum(-1) * (unit * move).sum(-1) * inverse / 2
         return jnp.where(held, (slope * z).sum(-1), length) + shift.sum(-1)
 
     def power_norm(self, z: Array, total: Array, p: float) -> Array:
         """Over the last axis, for 1 < p. `total` is the sum of |z|ᵖ."""
-        absent, width = ~jnp.isfinite(total), z.shape[-1]
+        absent = ~jnp.isfinite(total)
+        width = z.shape[-1]
         z = jnp.where(absent[..., None], 1, z)
         held, slope, radius, shift = self._take(z, width, p)
-        held, smoothed = held[..., 0] & ~absent, (radius[..., 0] > 0) & ~absent
+        held = held[..., 0] & ~absent
+        smoothed = (radius[..., 0] > 0) & ~absent
         unused = (held | smoothed)[..., None]
         length = _root_of_powers(jnp.where(unused, 0, z), jnp.where(unused[..., 0], 0, total), p)
         squares = jnp.where(smoothed[..., None], z**2 + radius**2 * width ** (-2 / p), 1)
@@ -276,7 +287,8 @@ class Walker:
 
     def share(self, own: Layout, dtype: Any) -> list[Array]:
         """Adds to the layout, and gives that part of the hidden variables and of the piece."""
-        before, self.layout = self.layout, Layout.joined([self.layout, own])
+        before = self.layout
+        self.layout = Layout.joined([self.layout, own])
         if self.hidden is None:
             return [jnp.zeros(own.hidden, dtype), *own.natural(dtype)]
         parts = own.share(before, self.hidden, Piece(*self.piece))
@@ -286,7 +298,8 @@ class Walker:
 def _root_of_powers(z: Array, total: Array, p: float) -> Array:
     """The p-th root of `total`, in units of the largest |z|, or its curvature would overflow."""
     most = frozen(jnp.abs(z).max(-1))
-    unit, tolerance = positive_or(most, 1), precision(z.dtype)
+    unit = positive_or(most, 1)
+    tolerance = precision(z.dtype)
     shares = jnp.abs(z) / unit[..., None]
     own = jnp.where(shares == 0, 0, jnp.where(shares == 0, 1, shares) ** p).sum(-1)
     # Only the total has a derivative with respect to a weight of zero, but it may have underflowed.
@@ -302,7 +315,7 @@ def _norm(sizes: Array, p: float) -> Array:
 
 
 def _finite(values: Array) -> Array:
-    """With a value that is clearly below the max term in place of −∞, which masks an entry."""
+    """With a value that is clearly below the largest in place of −∞, which masks an entry."""
     absent = ~jnp.isfinite(values)
     known = frozen(jnp.where(absent, 0, jnp.abs(values))).max(-1, keepdims=True)
     return jnp.where(absent, -1 - 2 * known, values)

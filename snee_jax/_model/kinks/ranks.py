@@ -1,8 +1,8 @@
 """The sum of the k largest or least entries, however they were picked from a sort.
 
 It is the least value over t of k t + Σ max(v − t, 0) (Ogryczak and Tamir 2003), so t becomes a
-hidden variable, its threshold. That is right only where the problem wants the sum small. So this file
-finds the sums, and `_model/tails.py` decides which of them become idioms of the graph.
+hidden variable, its threshold. That is right only where the problem wants the sum small.
+So this file finds the sums, and `_model/tails.py` decides which of them become idioms of the graph.
 """
 
 from typing import NamedTuple
@@ -30,8 +30,11 @@ class _Ranks(NamedTuple):
 def tail_sum(reading: Reading, step: Step) -> Rule | None:
     if step.name != "tail_sum":
         return None
-    source, params = reading.read(step.operands[0]), step.params
-    k, axis, end = params["k"], params["axis"], params["end"]
+    source = reading.read(step.operands[0])
+    params = step.params
+    k = params["k"]
+    axis = params["axis"]
+    end = params["end"]
 
     def rule(walker: Walker, values: Values) -> Array:
         entries = jnp.moveaxis(source(values), axis, -1)
@@ -45,7 +48,8 @@ def tail_sum(reading: Reading, step: Step) -> Rule | None:
 @per_graph
 def tail_sums(graph: Graph, variables: int) -> dict[int, Idiom]:
     """By their slots. The `end` is 1 for the largest entries and −1 for the least."""
-    flow, found = flow_of(graph, variables), {}
+    flow = flow_of(graph, variables)
+    found = {}
     for step in graph.steps:
         if step.name not in ("reduce_sum", "squeeze") or step.results[0] not in flow.varying:
             continue
@@ -53,7 +57,8 @@ def tail_sums(graph: Graph, variables: int) -> dict[int, Idiom]:
         picked = _ranks(flow, step.operands[0])
         if picked is None or picked.axis not in axes or not graph.types[picked.source].size:
             continue
-        size, k = graph.types[picked.source].shape[picked.axis], picked.ranks.size
+        size = graph.types[picked.source].shape[picked.axis]
+        k = picked.ranks.size
         for end, ranks in ((1, range(size - k, size)), (-1, range(k))):
             if 0 < k < size and sorted(picked.ranks) == list(ranks):
                 params = {
@@ -75,7 +80,8 @@ def _ranks(flow: Flow, slot: int) -> _Ranks | None:
     if step.name == "gather":
         return _gathered(flow, step)
     if step.name == "select_n":  # JAX adds the length to a negative index, of which there is none
-        test, inner = flow.makers.get(step.operands[0]), _ranks(flow, step.operands[1])
+        test = flow.makers.get(step.operands[0])
+        inner = _ranks(flow, step.operands[1])
         if inner is None or test is None or test.name != "lt" or not inner.are_indices:
             return None
         wraps = test.operands[0] == step.operands[1] and flow.literals.get(test.operands[1]) == 0
@@ -88,7 +94,8 @@ def _ranks(flow: Flow, slot: int) -> _Ranks | None:
     parts = [_ranks(flow, operand) for operand in step.operands]
     if (inner := parts[0]) is None:
         return None
-    axis, params = inner.axis, step.params
+    axis = inner.axis
+    params = step.params
     if step.name == "neg":
         return None if inner.are_indices else inner._replace(sign=-inner.sign)
     if step.name == "rev":
@@ -105,7 +112,9 @@ def _ranks(flow: Flow, slot: int) -> _Ranks | None:
 
 
 def _sorted(flow: Flow, step: Step, slot: int) -> _Ranks | None:
-    source, params, are_indices = step.operands[0], step.params, slot != step.results[0]
+    source = step.operands[0]
+    params = step.params
+    are_indices = slot != step.results[0]
     kind = flow.graph.types[source]
     axis = params.get("dimension", params.get("axis", kind.ndim - 1))
     if kind.dtype.kind != "f":
@@ -117,7 +126,8 @@ def _sorted(flow: Flow, step: Step, slot: int) -> _Ranks | None:
         positions = flow.makers.get(step.operands[step.results.index(slot)])
         values = flow.makers.get(source)
         if positions and values and positions.name == values.name == "rev":  # to sort downwards
-            source, positions = values.operands[0], flow.makers.get(positions.operands[0])
+            source = values.operands[0]
+            positions = flow.makers.get(positions.operands[0])
         if positions is None or positions.name != "iota" or flow.is_inexact(slot):
             return None
     picked = _Ranks(source, axis, ranks, 1, are_indices)
@@ -130,7 +140,8 @@ def _sorted(flow: Flow, step: Step, slot: int) -> _Ranks | None:
 def _gathered(flow: Flow, step: Step) -> _Ranks | None:
     """`v[argsort(v)[:k]]`, of a vector."""
     source, index = step.operands
-    types, column = flow.graph.types, flow.makers.get(index)
+    types = flow.graph.types
+    column = flow.makers.get(index)
     if column is None or column.name != "broadcast_in_dim" or types[source].ndim != 1:
         return None
     picked = _ranks(flow, column.operands[0])

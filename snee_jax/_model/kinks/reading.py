@@ -47,7 +47,8 @@ class Reading:
     """A rule in the making. Its readers compute from the slots that it has `used`."""
 
     def __init__(self, flow: Flow) -> None:
-        self.flow, self.types = flow, flow.graph.types
+        self.flow = flow
+        self.types = flow.graph.types
         self.used: dict[int, None] = {}
         self.doubts: list[str] = []
 

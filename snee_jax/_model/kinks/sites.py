@@ -37,7 +37,8 @@ def restated_steps(graph: Graph, variables: int) -> list[Step]:
 
 @per_graph
 def _restate(graph: Graph, variables: int) -> tuple[dict[int, Site], list[Step]]:
-    flow, needed = flow_of(graph, variables), set(graph.outputs)
+    flow = flow_of(graph, variables)
+    needed = set(graph.outputs)
     found: dict[int, Site] = {}
     steps: list[Step] = []
     for step in reversed(graph.steps):
@@ -76,11 +77,14 @@ _RECOGNISERS = (
 
 @per_graph
 def lifted(graph: Graph, variables: int) -> Lifted:
-    found, dtype = sites(graph, variables), graph.types[graph.arguments[0]].dtype
+    found = sites(graph, variables)
+    dtype = graph.types[graph.arguments[0]].dtype
     if not found:
         return Lifted(graph, Layout())
-    types, layouts = list(graph.types), {slot: found[slot].layout(graph) for slot in found}
-    whole, before = Layout.joined(list(layouts.values())), Layout()
+    types = list(graph.types)
+    layouts = {slot: found[slot].layout(graph) for slot in found}
+    whole = Layout.joined(list(layouts.values()))
+    before = Layout()
 
     def new_slot(size: int, dtype: Any = dtype) -> int:
         types.append(jax.ShapeDtypeStruct((size,), dtype))
@@ -90,7 +94,8 @@ def lifted(graph: Graph, variables: int) -> Lifted:
     if whole.rows:
         piece = jax.eval_shape(lambda: whole.natural(dtype))
         inputs = (new_slot(whole.hidden), *(new_slot(p.size, p.dtype) for p in piece))
-    steps, rows = [], []
+    steps = []
+    rows = []
     for step in restated_steps(graph, variables):
         if site := found.get(slot := step.results[0]):
             rows.append([new_slot(groups.size) for groups in layouts[slot][:2]])
@@ -99,7 +104,8 @@ def lifted(graph: Graph, variables: int) -> Lifted:
             step = Step(step.name, apply, {}, site.operands + inputs, (*step.results, *rows[-1]))
             before = Layout.joined([before, layouts[slot]])
         steps.append(step)
-    output, (max_terms, kinks) = new_slot(graph.size + whole.rows), zip(*rows, strict=True)
+    output = new_slot(graph.size + whole.rows)
+    max_terms, kinks = zip(*rows, strict=True)
     steps.append(Step("concatenate", _join, {}, (*graph.outputs, *max_terms, *kinks), (output,)))
     changes: Any = {"arguments": graph.arguments + inputs, "outputs": (output,), "analyses": {}}
     return Lifted(

@@ -12,10 +12,12 @@ def table(reading: Reading, step: Step) -> Rule | None:
     """The sum over the segments of their slope, times how much of each lies below x."""
     if step.name != "interp" or step.operands[0] not in reading.flow.moving:
         return None
-    kind, size = reading.types[step.results[0]], reading.types[step.operands[1]].shape[-1]
+    kind = reading.types[step.results[0]]
+    size = reading.types[step.operands[1]].shape[-1]
     if kind.dtype.kind != "f" or size < 2 or not kind.size:
         return None
-    operands, (left, right) = list(map(reading.read, step.operands)), step.params["ends"]
+    operands = list(map(reading.read, step.operands))
+    left, right = step.params["ends"]
     reading.doubts.append("`interp`")  # it jumps at a repeated knot, or to a given value
 
     def rule(walker: Walker, values: Values) -> Array:
@@ -25,8 +27,11 @@ def table(reading: Reading, step: Step) -> Rule | None:
             between = (slice(None), *[None] * (x.ndim - 1))
             knots = knots if mapped[1] is None else knots[between]
             heights = heights if mapped[2] is None else heights[between]
-        x, start, end = x[..., None], knots[..., :1], knots[..., -1:]
-        widths, rises = jnp.diff(knots), jnp.diff(heights)
+        x = x[..., None]
+        start = knots[..., :1]
+        end = knots[..., -1:]
+        widths = jnp.diff(knots)
+        rises = jnp.diff(heights)
         slopes = jnp.where(widths == 0, 0, rises / jnp.where(widths == 0, 1, widths))
 
         bent = slice(1 if left == "extrapolate" else 0, -1 if right == "extrapolate" else None)

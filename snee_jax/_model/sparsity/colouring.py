@@ -57,7 +57,8 @@ class Sparsity:
 
     def grown(self, position: int, count: int) -> "Sparsity":
         """With a last variable, and `count` dense rows at this position."""
-        n, new = self.column_colours.size + 1, jnp.arange(count, dtype=jnp.int32)
+        n = self.column_colours.size + 1
+        new = jnp.arange(count, dtype=jnp.int32)
         rows = jnp.where(self.rows < position, self.rows, self.rows + count)
         return dataclasses.replace(
             self,
@@ -79,11 +80,13 @@ def colour(jacobian: Any, hessian: Any) -> Sparsity:
     """From SciPy's boolean matrices, of which the Hessian is symmetric."""
     long = _long_rows(jacobian)
     row_colours = np.full(len(long), -1)
-    row_colours[long], column_colours = _groups(jacobian[long].T), _groups(jacobian[~long])
+    row_colours[long] = _groups(jacobian[long].T)
+    column_colours = _groups(jacobian[~long])
 
     # A shared variable would give all the others a colour each. So it gets one of its own, and its
     # row is read from its column.
-    n, (i, j) = hessian.shape[0], hessian.nonzero()
+    n = hessian.shape[0]
+    i, j = hessian.nonzero()
     shared = np.diff(hessian.indptr) > _SHARED * hessian.nnz / n
     colours = np.cumsum(shared) - 1
     colours[~shared] = shared.sum() + _groups(hessian[~shared][:, ~shared])

@@ -31,7 +31,8 @@ _DIGESTS: dict[tuple[int, bool], bytes] = {}
 
 def with_pattern(problem: Traced) -> Traced:
     """Raises if the problem is too large for the dense path, and not sparse."""
-    smooth, variables = problem.replace(follows_kinks=False, sparsity=None), problem.variables
+    smooth = problem.replace(follows_kinks=False, sparsity=None)
+    variables = problem.variables
     if problem.m == smooth.m:
         return _with_sparsity(problem)
     large = not smooth.m and problem.n > paths.MATRIX_FREE_SIZE
@@ -49,7 +50,8 @@ def _with_sparsity(problem: Traced) -> Traced:
     if not paths.may_be_sparse(problem.n, problem.m):
         return problem
     known = problem.graphs[0].analyses.setdefault(with_pattern, {})
-    exact, data = _needs_values(problem), jax.tree.leaves((problem.constants, problem.args))
+    exact = _needs_values(problem)
+    data = jax.tree.leaves((problem.constants, problem.args))
     key = (problem.m, *problem.graphs[1:], *(_digest(leaf, exact) for leaf in data))
     if key not in known:
         with jax.core.eval_context():
@@ -65,7 +67,8 @@ def _with_sparsity(problem: Traced) -> Traced:
 
 
 def _detect(problem: Traced) -> Sparsity | None:
-    n, m = problem.n, problem.m
+    n = problem.n
+    m = problem.m
     if not all(map(importlib.util.find_spec, _PACKAGES)):
         reason = (
             "For a sparse problem, `pip install feral-solver qdldl`, or in a clone "
@@ -103,15 +106,19 @@ def patterns(problem: Traced) -> tuple[Any, Any]:
             return Value(leaf.shape, mask=facts)
         return exactly(facts)
 
-    dependence, n = Dependence(problem.n), problem.n
-    x, identity = jax.tree.leaves(problem.x0), sparse.eye_array(n, dtype=bool, format="csr")
+    dependence = Dependence(problem.n)
+    n = problem.n
+    x = jax.tree.leaves(problem.x0)
+    identity = sparse.eye_array(n, dtype=bool, format="csr")
     ends = np.cumsum([leaf.size for leaf in x])
     variables = [
         Value(leaf.shape, identity[end - leaf.size : end])
         for leaf, end in zip(x, ends, strict=True)
     ]
-    args, parts = list(map(describe, jax.tree.leaves(problem.args))), []
-    threshold, epigraph = ends[-1], ends[-1] + problem.layout.threshold_count
+    args = list(map(describe, jax.tree.leaves(problem.args)))
+    parts = []
+    threshold = ends[-1]
+    epigraph = ends[-1] + problem.layout.threshold_count
     for (graph, own), constants in zip(problem.lifted(), problem.constants, strict=True):
         types = [graph.types[slot] for slot in graph.arguments]
         jaxpr = own_promotion(jax.make_jaxpr(graph))(graph.constant_types, *types)

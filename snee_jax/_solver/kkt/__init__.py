@@ -26,7 +26,7 @@ _MAX_REFINEMENTS = 50
 
 class _Refinement(NamedTuple):
     running: Array
-    count: Array
+    solves: Array
     r: Array  # what is left of the right-hand sides
     c: Array
     dx: Array  # the solution so far
@@ -68,14 +68,14 @@ class KKT(NamedTuple):
         def refine(last: _Refinement) -> _Refinement:
             new = self.factor.solve(last.r, last.c, tolerance.tight)
             size = largest(new.dx)
-            is_first = last.count == 0
+            is_first = last.solves == 0
             helps = is_first | (size < _SLOWEST_REFINEMENT * last.size)
             dx = last.dx + jnp.where(new.ok, jnp.where(helps, new.dx, 0), jnp.nan)
             dy = last.dy + jnp.where(helps, new.dy, 0)
             # The regularisation is about `flat`, so this bounds the next correction.
             matters = largest(new.load) / tolerance.flat > tolerance.loose * largest(dx)
-            running = helps & matters & (last.count < _MAX_REFINEMENTS)
-            return _Refinement(running, last.count + 1, -new.load, 0 * last.c, dx, dy, size)
+            running = helps & matters & (last.solves < _MAX_REFINEMENTS)
+            return _Refinement(running, last.solves + 1, -new.load, 0 * last.c, dx, dy, size)
 
         r, c = self._scaled(r[:, None], c[:, None])
         first = _Refinement(jnp.array(True), jnp.array(0), r, c, 0 * r, 0 * c, 0 * self.unit)
@@ -94,9 +94,13 @@ class KKT(NamedTuple):
 def factorize_kkt(
     model: Model, scaling: Scaling, point: Point, shift: Array, watch: Array | None = None
 ) -> KKT:
-    """Fixed variables and inactive multipliers do not move. `shift` adds to H's diagonal. A trace
-    of regularisation lets directions without curvature stay where they are."""
-    tolerance, length = precision(shift.dtype), jnp.where(point.fixed, 0, scaling.length)
+    """Scales and factorises the equations of the point's working set.
+
+    Fixed variables and inactive multipliers do not move. `shift` adds to H's diagonal. So does a
+    tiny regularisation, which lets the directions without curvature stay where they are.
+    """
+    tolerance = precision(shift.dtype)
+    length = jnp.where(point.fixed, 0, scaling.length)
     diagonal = jnp.where(point.fixed, 0, scaling.diagonal * length * length)
     unit = positive_or(largest(diagonal), 1)
     # A start of almost zero gives a tiny magnitude, and so a diagonal that would swamp the

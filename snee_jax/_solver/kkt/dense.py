@@ -18,7 +18,8 @@ from ..._runtime.control import when
 from .system import BarrierSolve, Factor, Response, System, is_flat
 
 # Among dependent rows, those just added come first, and then those held most firmly.
-_NEW_ROW_PRIORITY, _LEAST_PRIORITY = 10, 1e-2
+_NEW_ROW_PRIORITY = 10
+_LEAST_PRIORITY = 1e-2
 _LARGE_BASIS = 128  # rows: worth a branch that skips the projections when all are zero
 
 
@@ -42,7 +43,9 @@ class _Singletons(NamedTuple):
 
 
 class _NullSpace(NamedTuple):
-    factor: Array
+    """dx is a normal step, which meets the rows, plus a step in their null space."""
+
+    factor: Array  # of P (H + regularization) P + (I − P)
     regularization: Array
     hessian: Array
     rows: Array
@@ -51,6 +54,7 @@ class _NullSpace(NamedTuple):
     singletons: _Singletons | None
 
     def project(self, columns: Array) -> Array:
+        """P @ columns."""
         if self.singletons is not None:
             columns = jnp.where(self.singletons.pinned[:, None], 0, columns)
         return columns - dot(self.basis.T, dot(self.basis, columns))
@@ -62,9 +66,13 @@ class _NullSpace(NamedTuple):
             normal = -c[alone.owner] * alone.inverse
             c += dot(rows, normal)
         normal -= dot(basis.T, dot(mix, c))
+
+        # One step of iterative refinement removes most of the regularisation's bias.
         u = solve_factored(factor, -self.project(r + dot(hessian, normal)))
         refinement = solve_factored(factor, self.project(regularization * u))
         total = normal + self.project(u + refinement)
+
+        # The multipliers, by least squares.
         residual = r + dot(hessian, total)
         dy = -dot(mix.T, dot(basis, residual))
         if alone is not None:
@@ -74,9 +82,11 @@ class _NullSpace(NamedTuple):
 
 
 def factorize_kkt(matrix: Matrix, system: System) -> Factor:
-    hessian, regularization = matrix.entries, system.regularization[:, None]
+    hessian = matrix.entries
+    regularization = system.regularization[:, None]
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-    regularized, firmness = hessian + regularization * identity, system.firmness
+    regularized = hessian + regularization * identity
+    firmness = system.firmness
     if not firmness.size:
         return _Unconstrained(factorize(regularized), regularization)
 
@@ -101,7 +111,8 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
 def _singletons(rows: Array, priority: Array) -> _Singletons:
     alone = ((rows != 0).sum(1) == 1)[:, None] & (jnp.abs(rows) > precision(rows.dtype).rank)
     strength = jnp.where(alone, jnp.abs(rows) * priority[:, None], 0)
-    pinned, owner = strength.max(0) > 0, strength.argmax(0)
+    pinned = strength.max(0) > 0
+    owner = strength.argmax(0)
     inverse = jnp.where(pinned, 1 / rows[owner, jnp.arange(owner.size)], 0)
     return _Singletons(pinned, owner, inverse[:, None])
 
@@ -134,7 +145,9 @@ def definite_solver(
 
 
 def _condensed(hessian: Matrix, diagonal: Array, jacobian: Matrix, row_weights: Array) -> Array:
-    rows, identity = jacobian.entries, jnp.eye(diagonal.size, dtype=bool)
+    """H + D + Aᵀ W A."""
+    rows = jacobian.entries
+    identity = jnp.eye(diagonal.size, dtype=bool)
     return hessian.entries + dot(rows.T * row_weights, rows) + jnp.where(identity, diagonal, 0)
 
 

@@ -1,8 +1,8 @@
 """Sparse factorisations of the whole KKT matrix, on the host.
 
 With n variables, it has n positive eigenvalues exactly when the Hessian is positive definite along
-the constraints (Nocedal and Wright, theorem 16.3). A trace on the constraints' diagonal keeps it
-regular when they are dependent.
+the constraints (Nocedal and Wright, theorem 16.3). A tiny term on the constraints' diagonal keeps
+it regular when they are dependent.
 """
 
 from typing import Any, NamedTuple, cast
@@ -18,9 +18,9 @@ from ..._numerics.vectors import largest
 from ..._runtime.control import when
 from .system import BarrierSolve, Factor, Response, System, is_flat
 
-_DEPENDENCE = 100  # times eps: the trace on the constraints' diagonal
+_DEPENDENCE = 100  # times eps: the term on the constraints' diagonal
 _SUSPECT = 1e3  # a regularisation that bears this many times its size of the load may hide a flat
-_BARRIER_TOLERANCE = 1e-7
+_BARRIER_TOLERANCE = 1e-7  # the relative error that a step of an interior-point method may have
 
 
 class _Assembled(NamedTuple):
@@ -30,7 +30,9 @@ class _Assembled(NamedTuple):
     regularization: Array
 
     def solve(self, r: Array, c: Array, _: Any) -> Response:
-        matrix, tolerance, n = self.matrix, precision(r.dtype), len(r)
+        matrix = self.matrix
+        tolerance = precision(r.dtype)
+        n = len(r)
         first, ok = ldl.solve(matrix, n, -jnp.concatenate([r, c]), tolerance.tight, strict=True)
         load = self.regularization[:, None] * first[:n]
         suspect = largest(load, 0) > _SUSPECT * tolerance.flat * largest(r, 0)
@@ -42,10 +44,11 @@ class _Assembled(NamedTuple):
 
 
 def factorize_kkt(hessian: Matrix, system: System) -> Factor:
-    point, regularization = system.point, system.regularization
-    trace = _DEPENDENCE * precision(regularization.dtype).eps
+    point = system.point
+    regularization = system.regularization
+    tiny = _DEPENDENCE * precision(regularization.dtype).eps
     diagonal = jnp.concatenate(
-        [jnp.where(point.fixed, 1, regularization), jnp.where(point.active, -trace, -1)]
+        [jnp.where(point.fixed, 1, regularization), jnp.where(point.active, -tiny, -1)]
     )
     return _Assembled(_assemble(hessian, system.jacobian, diagonal), regularization)
 
@@ -97,7 +100,8 @@ def definite_solver(
 
 
 def _assemble(hessian: Matrix, jacobian: Matrix, diagonal: Array) -> ldl.Symmetric:
-    h, a = cast(Sparse, hessian), cast(Sparse, jacobian)
+    h = cast(Sparse, hessian)
+    a = cast(Sparse, jacobian)
     return ldl.Symmetric(
         jnp.concatenate([h.rows, a.columns]),
         jnp.concatenate([h.columns, a.rows + h.shape[0]]),
