@@ -18,6 +18,15 @@ def positive_or(values: Array, fallback: Any) -> Array:
     return xp.where((values > 0) & (values < np.inf), values, fallback)
 
 
+def joined(*parts: Array) -> Array:
+    """Their concatenation. Use it where a part may be empty and the result is cut up again.
+
+    If a program twice takes an empty slice of a concatenation that has an empty part, XLA loses
+    track of all its calls of LAPACK, and they fail with "untyped custom call" (JAX 0.10 to 0.12).
+    """
+    return xp.concatenate([part for part in parts if part.size] or parts[:1])
+
+
 def latin_hypercube(count: int, n: int) -> np.ndarray:
     """Fixed, evenly spread rows in (0, 1)ⁿ that share no symmetry with anybody's problem."""
     rng = np.random.default_rng(0)

@@ -34,8 +34,10 @@ class _PhaseOne(Stage[UnderCeilings]):
 
     def is_pending(self, state: UnderCeilings) -> Array:
         minimum = state.multistart.best.minimum
-        has_stalled = (minimum.status == Status.NOT_CONVERGED) & (minimum.error == np.inf)
-        return state.is_unchecked & has_stalled
+        has_failed = (minimum.status == Status.NOT_CONVERGED) | (
+            minimum.status == Status.NOT_FINITE
+        )
+        return state.is_unchecked & has_failed & (minimum.error == np.inf)
 
     def ask(self, state: UnderCeilings) -> Packed[Task]:
         ceilings = cast(Goal, self.solver.goal).ceilings

@@ -9,7 +9,7 @@ from jax import Array
 from .._model.check import agrees
 from .._model.program import Program
 from .._numerics.linalg import dot
-from .._numerics.vectors import largest
+from .._numerics.vectors import joined, largest
 from .._results import Status
 from .._runtime.compile import compiled
 from .._runtime.trees import frozen
@@ -112,14 +112,12 @@ def _solve_kkt(problem: ActiveSet, unknowns: Unknowns, rhs: Unknowns) -> Unknown
 
     # JAX can transpose a solve only if all of the right-hand side moves, so that is one vector.
     def apply(change: Array) -> Array:
-        return jnp.concatenate(
-            jax.jvp(problem.residual, (unknowns,), ((change[:n], change[n:]),))[1]
-        )
+        return joined(*jax.jvp(problem.residual, (unknowns,), ((change[:n], change[n:]),))[1])
 
     def solve(_: Any, rhs: Array) -> Array:
-        return jnp.concatenate(kkt.solve_exactly(-rhs[:n], -rhs[n:]))
+        return joined(*kkt.solve_exactly(-rhs[:n], -rhs[n:]))
 
-    change = jax.lax.custom_linear_solve(apply, jnp.concatenate(rhs), solve, symmetric=True)
+    change = jax.lax.custom_linear_solve(apply, joined(*rhs), solve, symmetric=True)
     return change[:n], change[n:]
 
 

@@ -13,6 +13,7 @@ from snee_jax._model.problem import traced
 from snee_jax._model.program import Keyed, flatten
 from snee_jax._model.sparsity.colouring import colour
 from snee_jax._model.sparsity.pattern import patterns
+from snee_jax._pareto import smooth
 
 
 @pytest.fixture(scope="module")
@@ -63,12 +64,16 @@ def test_an_entry_that_a_pattern_lacks():
     assert not passes(jacobian, without(hessian, (7, 8), (8, 7)))
 
 
-def test_a_problem_that_is_not_restated_is_not_checked():
-    def program(size):
-        problem = snee.Problem([lambda x: x @ x, lambda x: size(x - 1).sum()], np.ones(2))
-        return str(jax.make_jaxpr(lambda weights: snee.solve(problem, weights).success)(np.ones(2)))
+def test_only_a_restated_problem_depends_on_the_check(monkeypatch):
+    monkeypatch.setattr(smooth, "agrees", lambda *_: jnp.array(False))
 
-    assert "agrees" in program(jnp.abs) and "agrees" not in program(jnp.square)
+    def status(size):
+        problem = snee.Problem([lambda x: 7 * x @ x, lambda x: size(x - 1).sum() / 7], np.ones(2))
+        return snee.solve(problem, [1, 1]).status
+
+    assert status(jnp.square) == snee.Status.SUCCESS
+    with pytest.warns(snee.SneeWarning):
+        assert status(jnp.abs) == snee.Status.MISMATCH
 
 
 def test_a_mismatch_is_no_success():

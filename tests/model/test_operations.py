@@ -1,13 +1,12 @@
 """The table of operations is complete for what people write, and its rows are true."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import jax.scipy as jsp
 import numpy as np
 import pytest
 from jax import lax
+from lapack import largest_ranks
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -194,8 +193,8 @@ def test_a_product_with_q_gets_one_matrix_at_a_time():
 
     program = flatten(traced(snee.Problem(objectives, VECTOR)))
     lowered = jax.jit(jax.vmap(lambda x: program(x))).lower(MATRIX)
-    assert "ormqr" in lowered.as_text()
-    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+    assert any("ormqr" in name for name in largest_ranks(lowered))
+    assert max(largest_ranks(lowered).values()) == 2
     assert_allclose(lowered.compile()(MATRIX), jax.vmap(objectives)(MATRIX))
 
 
@@ -217,6 +216,6 @@ def test_a_custom_root_is_structure_and_data_like_any_function():
     assert first.graphs[0] is second.graphs[0]
     program, points = flatten(second), np.array([[1.0, 2], [0.5, -1]])
     lowered = jax.jit(jax.vmap(jax.hessian(lambda x: program(x)))).lower(points)
-    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+    assert max(largest_ranks(lowered).values()) == 2
     expected = jax.jit(jax.vmap(jax.hessian(lambda x: objectives(x, matrices[1]))))(points)
     assert_allclose(lowered.compile()(points), expected, rtol=1e-9)

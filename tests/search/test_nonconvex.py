@@ -50,10 +50,21 @@ def test_no_row_of_a_front_is_beaten(crash):
     assert not ((gaps >= -1e-12).all(2) & (gaps > 1e-6).any(2)).any()
 
 
-def test_limits_that_cannot_be_met_are_infeasible(crash):
-    solve = jax.vmap(lambda x0: snee.solve_epsilon(crash.replace(x0=x0), [6.5, 0.15], starts=1))
+def test_limits_are_met_or_found_infeasible_from_any_start(crash):
+    def solve(x0, limits):
+        return snee.solve_epsilon(crash.replace(x0=x0), limits, starts=1)
+
+    from_each = jax.jit(jax.vmap(solve, (0, None)))
     starts = np.random.default_rng(0).uniform(1, 3, (200, 5))
-    assert (solve(starts).status != snee.Status.NOT_CONVERGED).all()
+
+    impossible = np.array([6.5, 0.03])
+    assert (on_grid(crash, 9)[:, 1:] > 1.1 * impossible).any(1).all()
+    assert (from_each(starts, impossible).status == snee.Status.INFEASIBLE).all()
+
+    # One start is local, so it may also end at a least violation.
+    found = from_each(starts, tight := np.array([6.5, 0.15]))
+    assert (found.success | (found.status == snee.Status.INFEASIBLE)).all()
+    assert (found.f[found.success, 1:] <= tight + 1e-8).all()
 
 
 @disagreeing

@@ -7,6 +7,7 @@ from scipy import optimize
 
 import snee_jax as snee
 from snee_jax._model.problem import traced
+from snee_jax._solver import rounds
 
 N, COUNT = 6, 120
 
@@ -93,13 +94,16 @@ def test_random_linear_programs_match_highs_under_vmap(x64):
     assert np.asarray(found.f).sum(1)[solved] == pytest.approx(values, rel=error, abs=error)
 
 
-def test_a_quadratic_program_carries_no_general_solver_and_no_guards():
-    def program(**options):
-        def knee(mean):
-            objectives = [lambda x: x @ x, lambda x: mean @ x, lambda x: (x[1:] ** 2).sum()]
-            problem = snee.Problem(objectives, np.ones(3), bounds=(-1, 1), **options)
-            return snee.find_knee(problem, starts=[1, 1, 1]).x
+def test_a_quadratic_program_carries_no_general_solver(monkeypatch):
+    def refuse(*_):
+        raise NotImplementedError
 
-        return str(jax.make_jaxpr(knee)(np.ones(3)))
+    def knee(mean, **options):
+        objectives = [lambda x: x @ x, lambda x: mean @ x, lambda x: (x[1:] ** 2).sum()]
+        problem = snee.Problem(objectives, np.ones(3), bounds=(-1, 1), **options)
+        return snee.find_knee(problem, starts=[1, 1, 1]).x
 
-    assert program().count("\n") < 0.7 * program(convex=False).count("\n")
+    monkeypatch.setattr(rounds, "minimize_in_rounds", refuse)
+    assert jax.eval_shape(knee, np.ones(3)).shape == (3,)
+    with pytest.raises(NotImplementedError):
+        jax.eval_shape(lambda mean: knee(mean, convex=False), np.ones(3))
