@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ._api.arguments import read_count
+from ._model.indexes import is_pandas
 from ._model.inputs import numeric
 from ._model.problem import Problem
 
@@ -177,7 +178,9 @@ def _budget(x: Array, *_: Array) -> Array:
 
 
 def _portfolio(mean: Any, cov: Any) -> Problem:
-    mean, cov = numeric(mean, "mean"), numeric(cov, "cov")
+    # `Problem` aligns pandas objects, so only other forms are converted here.
+    mean = mean if is_pandas(mean) else numeric(mean, "mean")
+    cov = cov if is_pandas(cov) else numeric(cov, "cov")
     if mean.ndim != 1 or cov.shape != 2 * mean.shape:
         raise ValueError(
             f"`mean` and `cov` need shapes (n,) and (n, n), not {mean.shape} and {cov.shape}."

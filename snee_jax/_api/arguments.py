@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.indexes import by_objective, is_default, is_pandas, names_of
 from .._model.inputs import is_count, numeric, objective_index
 from .._model.problem import Problem, describe, traced
 from .._model.traced import Traced
@@ -42,10 +43,11 @@ def read_choice(value: Any, choices: Sequence[str], argument: str) -> str:
 
 
 def read_weights(
-    weights: Any, q: int, dtype: Any, argument: str = "weights", rows: bool = False
+    weights: Any, names: Sequence[str], dtype: Any, argument: str = "weights", rows: bool = False
 ) -> Any:
     """One weight vector; with `rows`, a matrix of them."""
-    weights = numeric(weights, argument, dtype)
+    q = len(names)
+    weights = numeric(by_objective(weights, names, argument), argument, dtype)
     if weights.shape[-1:] != (q,) or weights.ndim > 1 + rows or not weights.size:
         hint = " Use `jax.vmap` for a batch." if weights.ndim > 1 and not rows else ""
         raise ValueError(
@@ -62,7 +64,12 @@ def read_weights(
 
 def read_levels(problem: Problem, given: Any, argument: str) -> dict[int, Any]:
     """Values of some objectives, by their index: from a dict, or from q entries with any None."""
-    (q, dtype), names = describe(problem), problem.names
+    q, dtype = describe(problem)
+    names = problem.names
+    if is_pandas(given) and given.ndim == 1 and not is_default(names_of(given.index)):
+        if not given.index.is_unique:
+            raise ValueError(f"`{argument}` names an objective twice: {list(given.index)}.")
+        given = given.to_dict()
     if given is not None and not isinstance(given, Mapping):
         if not isinstance(given, list | tuple):
             given = numeric(given, argument, dtype)
@@ -143,7 +150,7 @@ def read_options(
     elif np.isscalar(starts):
         count = read_count(starts, "starts")
     elif starts is not None:
-        given = read_weights(starts, q, dtype, "starts", rows=True)
+        given = read_weights(starts, problem.names, dtype, "starts", rows=True)
     floor = numeric(min_weight, "min_weight", dtype)
     if floor.ndim or not (is_traced(floor) or 0 <= float(floor) <= 1 / q + 1e-7):
         raise ValueError(f"`min_weight` must be one number from 0 to 1/{q}, not {min_weight}.")

@@ -36,5 +36,6 @@ def mcf(problem: Problem, weights: Any, *, solver: Any = None) -> Array:
 
 
 def _eager_or_traced(problem: Problem, weights: Any, solver: Any) -> Sensitivity:
-    weights = read_weights(weights, *describe(problem))
+    _, dtype = describe(problem)
+    weights = read_weights(weights, problem.names, dtype)
     return run(sensitivity_at, problem, weights, read_solver(solver))

@@ -19,7 +19,8 @@ def solve(problem: Problem, weights: Any, *, solver: Any = None) -> Solution:
         solver: a jaxopt solver (class, instance or factory) or an optax optimiser, to run in
             place of the built-in method. Newton's method then finishes and checks its answer.
     """
-    weights = read_weights(weights, *describe(problem))
+    _, dtype = describe(problem)
+    weights = read_weights(weights, problem.names, dtype)
     solution = run(solution_at, problem, weights, read_solver(solver))
     warn_of_failures(problem, solution, "The solve")
     return labelled(problem, solution)

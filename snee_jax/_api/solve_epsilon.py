@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._model.indexes import by_objective
 from .._model.inputs import numeric, objective_index
 from .._model.problem import Problem, describe, labelled
 from .._pareto.epsilon import epsilon_solution
@@ -32,7 +33,8 @@ def solve_epsilon(
     """
     q, dtype = describe(problem)
     index = objective_index(objective, problem.names, "objective")
-    limits = numeric(limits, "limits", dtype)
+    others = problem.names[:index] + problem.names[index + 1 :]
+    limits = numeric(by_objective(limits, others, "limits"), "limits", dtype)
     if limits.ndim > 1 or limits.size != q - 1:
         raise ValueError(
             f"`limits` needs {q - 1} values, one for each objective but "

@@ -135,7 +135,7 @@ def _read_neighbourhood(shape: Any, size: Any) -> tuple[str, float | None]:
 
 
 def _read_centres(problem: Problem, center: Any) -> list[Centre]:
-    q, _ = describe(problem)
+    describe(problem)
     if is_traced(problem, center):
         raise TypeError("A sub-front cannot be traced, as its size varies. Use `pareto_front`.")
     if isinstance(center, Knee):
@@ -148,7 +148,7 @@ def _read_centres(problem: Problem, center: Any) -> list[Centre]:
         return [Centre(weights, jacobian, center)]
     if isinstance(center, list | tuple) and any(isinstance(item, Knee) for item in center):
         return [centre for item in center for centre in _read_centres(problem, item)]
-    rows = read_weights(center, q, float, "center", rows=True)
+    rows = read_weights(center, problem.names, float, "center", rows=True)
     return [Centre(row / row.sum()) for row in rows]
 
 

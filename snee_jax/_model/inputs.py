@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.trees import PyTree, as_array, flatten_tree, is_key, is_traced
-from .alignment import Alignment
+from .indexes import Indexes, by_objective
 
 _MODEL = (
     "`x0` must hold real numbers, but has a function or a random key. Pass a model's parameters "
@@ -24,11 +24,20 @@ def numeric(value: Any, argument: str, dtype: Any = None) -> Any:
     """`value` as an array of real numbers."""
     try:
         array = value if isinstance(value, jax.Array) else as_array(value)
+        if array.dtype == object:
+            array = _from_objects(array)
     except (TypeError, ValueError):
         array = None
     if array is None or not (array.dtype.kind in "biuf" or array.dtype == jnp.bfloat16):
         raise TypeError(f"`{argument}` must hold real numbers, not {value!r}.")
     return array if dtype is None or array.dtype == dtype else as_array(array, dtype)
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    """pandas' nullable dtypes arrive as Python objects, with `pandas.NA` for a missing value."""
+    cells = [np.nan if type(cell).__name__ == "NAType" else cell for cell in array.flat]
+    values = np.array(cells)
+    return values.reshape(array.shape + values.shape[1:])
 
 
 def on_device(array: Any) -> jax.Array:
@@ -48,12 +57,13 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-def read_start(x0: PyTree, align: Alignment) -> PyTree:
+def read_start(x0: PyTree, align: Indexes) -> PyTree:
     """`x0` with float arrays of one dtype as its leaves."""
     given, structure = flatten_tree(x0, is_leaf=_is_list_of_numbers)
     if any(callable(leaf) or is_key(leaf) for leaf in given):
         raise TypeError(_MODEL)
-    leaves = [numeric(leaf, "x0") for leaf in align(given, "x0")]
+    given = align(given, "x0")
+    leaves = [numeric(leaf, "x0") for leaf in given]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`x0` is empty. Give a starting value for every variable.")
     floats = [
@@ -84,7 +94,7 @@ def read_data(value: Any, dtype: Any) -> Any:
     return array
 
 
-def read_args(args: Any, dtype: Any) -> tuple[Any, ...]:
+def read_args(args: Any, dtype: Any, align: Indexes) -> tuple[Any, ...]:
     def read(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             return leaf
@@ -94,13 +104,15 @@ def read_args(args: Any, dtype: Any) -> tuple[Any, ...]:
             )
         return on_device(read_data(leaf, dtype))
 
-    return jax.tree.map(read, args if isinstance(args, tuple) else (args,))
+    leaves, structure = flatten_tree(args if isinstance(args, tuple) else (args,))
+    return structure.unflatten(map(read, align.data(leaves)))
 
 
-def read_scale(scale: Any, q: int, dtype: Any) -> jax.Array | None:
+def read_scale(scale: Any, names: Sequence[str], dtype: Any) -> jax.Array | None:
     if scale is None:
         return None
-    scale = numeric(scale, "scale", dtype)
+    q = len(names)
+    scale = numeric(by_objective(scale, names, "scale"), "scale", dtype)
     if scale.shape != (q,):
         raise ValueError(f"`scale` needs {q} numbers, one per objective, not shape {scale.shape}.")
     if not is_traced(scale) and not (np.isfinite(scale) & (np.asarray(scale) > 0)).all():

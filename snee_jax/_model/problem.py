@@ -12,10 +12,11 @@ from jax import Array
 from .._results.legend import Legend, entries
 from .._runtime.trees import PyTree, shapes
 from . import inputs
-from .alignment import Alignment, Axes
+from .alignment import Axes
 from .bounds import read_bounds
 from .convexity.kind import judge, kind_of
 from .functions import Functions, Trace
+from .indexes import Indexes
 from .sparsity.pattern import with_pattern
 from .start import check_start
 from .tails import with_tails
@@ -78,6 +79,8 @@ class Problem:
     _definition: Definition
     # The payoff table's `f` and `farthest`, from an eager `normalize`. No copy has it.
     _corners: tuple[np.ndarray, np.ndarray] | None = None
+    # The pandas indexes in `args`. They are not static, or each day's new dates would compile.
+    _data_axes: Axes = ()
 
     def __init__(
         self,
@@ -103,12 +106,12 @@ class Problem:
             for argument, value in given.items()
         )
         labels = inputs.read_labels(labels)
-        align = Alignment(vars(self).pop("_indexes", ()), labels)
+        align = Indexes(vars(self).pop("_indexes", ()), labels, self._data_axes)
         x0 = inputs.read_start(x0, align)
         if labels is not None and len(labels) != (n := sum(a.size for a in jax.tree.leaves(x0))):
             raise ValueError(f"`labels` needs {n} strings, one per variable, not {len(labels)}.")
         dtype = jax.tree.leaves(x0)[0].dtype
-        args = inputs.read_args(args, dtype)
+        args = inputs.read_args(args, dtype, align)
         bounds = read_bounds(bounds, x0, align)
 
         definition = Definition(f, g, h, (), (), convex and bool(convex), labels)
@@ -122,7 +125,8 @@ class Problem:
             x0=x0,
             args=args,
             bounds=bounds,
-            scale=inputs.read_scale(scale, q, dtype),
+            scale=inputs.read_scale(scale, names, dtype),
+            _data_axes=align.earlier,
             _definition=definition._replace(names=names, maximize=tuple(sorted(flipped))),
         )
         check_start(traced(self))
@@ -173,9 +177,11 @@ class Problem:
         if "objectives" in changes:
             del current["names"]
         # A new Series is aligned with those that this problem was built from.
-        copy, indexes = object.__new__(Problem), current.pop("indexes")
+        copy = object.__new__(Problem)
+        indexes = current.pop("indexes")
         is_alike = "x0" not in changes or _shapes(changes["x0"]) == _shapes(self.x0)
-        vars(copy)["_indexes"] = indexes if is_alike else ()
+        if is_alike:
+            vars(copy).update(_indexes=indexes, _data_axes=self._data_axes)
         Problem.__init__(copy, **(current | changes))
         return copy
 
@@ -241,6 +247,7 @@ def with_leaves(problem: Problem, **changes: Any) -> Problem:
     """`problem.replace` for its leaves, without the checks."""
     leaves = (changes.get(name, getattr(problem, name)) for name in _LEAVES)
     changed = Problem.tree_unflatten(problem._definition, leaves)
+    vars(changed)["_data_axes"] = problem._data_axes
     if problem in _kinds and changes.keys() <= {"x0", "scale"}:
         _kinds[changed] = _kinds[problem]
     return changed
@@ -259,6 +266,13 @@ def traced(problem: Problem) -> Traced:
     if problem not in _kinds:
         _kinds[problem] = kind_of(model, definition.convex)
     return _models.setdefault(problem, model.replace(kind=_kinds[problem]))
+
+
+def indexes(problem: Problem) -> Indexes:
+    """Aligns further pandas objects with those that the problem was built from."""
+    align = Indexes(problem._definition.indexes, problem.labels, problem._data_axes)
+    align(jax.tree.leaves(problem.x0), "x0")
+    return align
 
 
 def legend(problem: Problem) -> Legend:

@@ -1,0 +1,121 @@
+"""Reads a pandas object by its index wherever one can be passed, and never by position."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .alignment import Alignment, Axes
+from .alignment import _is_default as is_default
+from .alignment import _is_pandas as is_pandas
+
+Names = tuple[str, ...]  # along one axis
+
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(:\d\d)?(?:\.0+)?)?")
+_MEND = "Align it with `.reindex(...)`, or pass `.to_numpy()` to have it read by position."
+
+
+def names_of(axis: Iterable[Any]) -> Names:
+    """As text, with one form for the dates that pandas, NumPy and `datetime` spell differently."""
+
+    def spell(text: str) -> str:
+        date = _DATE.fullmatch(text)
+        return f"{date[1]} {date[2] or '00:00'}{date[3] or ':00'}" if date else text
+
+    return tuple(spell(str(name)) for name in axis)
+
+
+def places(own: Names, wanted: Names, argument: str, others: str) -> list[int]:
+    """Where each wanted name stands among `own`. The index 0, 1, 2, … is read by position."""
+    place = {name: position for position, name in enumerate(own)}
+    if len(place) == len(own) == len(wanted) and place.keys() == set(wanted):
+        return [place[name] for name in wanted]
+    if own == wanted or is_default(own) or is_default(wanted):
+        return list(range(len(own)))
+    odd = sorted(set(own) ^ set(wanted))
+    cause = f"only one of them has {odd[0]!r}" if odd else "it repeats a name"
+    raise ValueError(
+        f"`{argument}` has a pandas index that differs from {others}: {cause}. {_MEND}"
+    )
+
+
+def by_objective(value: Any, names: Sequence[str], argument: str) -> Any:
+    """A Series, or the columns of a DataFrame, in the order of these objectives."""
+    if isinstance(value, list | tuple) and any(map(is_pandas, value)):
+        return [by_objective(row, names, argument) for row in value]
+    if not is_pandas(value):
+        return value
+    others = f"the objectives' names, {list(names)}"
+    order = places(names_of(value.axes[-1]), names_of(names), argument, others)
+    return np.asarray(value)[..., order]
+
+
+class Indexes(Alignment):
+    """Aligns the pandas objects in `args` too: with the variables, and with each other.
+
+    An axis takes the order of the first one that has the same names.
+
+    Args:
+        known, labels: as for `Alignment`.
+        earlier: the axes of the `args` that new ones replace.
+    """
+
+    def __init__(
+        self, known: tuple[tuple[int, Axes], ...], labels: Names | None, earlier: Axes = ()
+    ) -> None:
+        super().__init__(known, labels and names_of(labels))
+        self.earlier = earlier
+
+    def __call__(self, values: list[Any], argument: str) -> list[Any]:
+        values = [_respelt(value) if is_pandas(value) else value for value in values]
+        for number, value in enumerate(values):
+            if is_pandas(value) and number not in self.known:
+                axes = [names_of(axis) for axis in value.axes]
+                self.known[number] = tuple(_like(axis, self.earlier) or axis for axis in axes)
+        return super().__call__(values, argument)
+
+    def data(self, values: list[Any]) -> list[Any]:
+        """The leaves of `args`, with an aligned array for each pandas object."""
+        axes = (names_of(axis) for value in values if is_pandas(value) for axis in value.axes)
+        met = [axis for axis in axes if is_default(axis)]  # these come first, and so never move
+        aligned = [self._data(value, met) if is_pandas(value) else value for value in values]
+        # An axis that has new names, as a moving window's dates do, is forgotten.
+        lengths = set(map(len, met))
+        kept = [axis for axis in self.earlier if len(axis) not in lengths]
+        self.earlier = tuple(dict.fromkeys(axis for axis in met + kept if not is_default(axis)))
+        return aligned
+
+    def _data(self, value: Any, met: list[Names]) -> np.ndarray:
+        variables = self._variables()
+        orders = []
+        for own in map(names_of, value.axes):
+            wanted = _like(own, [*variables, *met, *self.earlier])
+            if wanted is None:
+                # Without the same names, it may still be meant for an axis of its length.
+                rivals = [axis for axis in variables + met if not set(axis).isdisjoint(own)]
+                if value.ndim == 1 and len(own) > 1:
+                    rivals += variables
+                wanted = next((axis for axis in rivals if len(axis) == len(own)), own)
+            others = "that of the variables" if wanted in variables else "another in `args`"
+            orders.append(places(own, wanted, "args", others))
+            met.append(own if is_default(wanted) and set(own) != set(wanted) else wanted)
+        return np.asarray(value)[np.ix_(*orders)]
+
+    def _variables(self) -> list[Names]:
+        """The named axes of `x0`."""
+        slices = map(slice, self.offsets[:-1], self.offsets[1:])
+        axes = [self.labels, *(self.labels[part] for part in slices)]
+        axes += [axis for known in self.known.values() for axis in known]
+        return [axis for axis in axes if axis and not is_default(axis)]
+
+
+def _like(own: Names, axes: Iterable[Names]) -> Names | None:
+    """The first of the axes that has the same names, in any order."""
+    return next((axis for axis in axes if len(axis) == len(own) and set(axis) == set(own)), None)
+
+
+def _respelt(value: Any) -> Any:
+    for number, axis in enumerate(value.axes):
+        value = value.set_axis(list(names_of(axis)), axis=number)
+    return value
