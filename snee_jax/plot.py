@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
@@ -26,7 +27,10 @@ from ._runtime.trees import stack
 __all__ = ["convergence", "decision_space", "objective_space", "overview", "weight_space"]
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-_BLUE, _VERMILION, _GREEN, _ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+_BLUE = "#0072B2"
+_VERMILION = "#D55E00"
+_GREEN = "#009E73"
+_ORANGE = "#E69F00"
 _STYLES: dict[str, dict[str, Any]] = {
     "front": {"color": "#B0B0B0", "marker": "o", "markersize": 2.5},
     "sub-front": {"color": _BLUE, "marker": "o", "markersize": 3},
@@ -39,6 +43,7 @@ _SHADES = LinearSegmentedColormap.from_list("shades", ["#6A6A6A", "white"])
 _MOST_POINTS = 20_000
 _MOST_LINES = 400
 _MOST_AXES = 40
+_TITLE_WIDTH = 52  # characters
 
 
 class _Layer(NamedTuple):
@@ -56,11 +61,28 @@ def weight_space(
     *,
     subfront: SubFront | None = None,
     front: Front | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """The MCF over the weights: a curve for two objectives, a ternary map for three, and the
-    weights in parallel coordinates beyond."""
-    scene, ax = _scene(problem, knee, subfront, front), _axes(ax)
+    """The MCF over the weights.
+
+    It is a curve for two objectives and a ternary map for three. Beyond that, the weights
+    themselves are shown in parallel coordinates.
+
+    Args:
+        problem, knee, subfront, front, ax: as for `objective_space`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> figure = snee.plot.weight_space(problem, snee.find_knee(problem))
+        >>> figure.axes[0].get_title()
+        'Weights'
+    """
+    scene = _scene(problem, knee, subfront, front) | _path(problem, knee)
+    ax = _axes(ax)
     _draw_weights(ax, problem, scene)
     return _finish(ax)
 
@@ -71,11 +93,32 @@ def objective_space(
     *,
     subfront: SubFront | None = None,
     front: Front | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """The front in the user's units: 2-D, 3-D, or else parallel coordinates."""
-    scene, ax = _scene(problem, knee, subfront, front), _axes(ax, len(problem.names))
-    _draw_space(ax, scene, "f", list(problem.names), "Objectives")
+    """The front in the user's units, and the knee with its values.
+
+    It is drawn in 2-D, in 3-D, or else in parallel coordinates.
+
+    Args:
+        problem: the problem.
+        knee: a point to mark.
+        subfront: points to highlight. Its front is then the one that is drawn.
+        front: a front that is already computed.
+        ax: the axes to draw on, in place of a new figure.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> figure = snee.plot.objective_space(problem, snee.find_knee(problem))
+        >>> figure.axes[0].get_title()
+        'Knee: cost = 1, wait = 1'
+    """
+    scene = _scene(problem, knee, subfront, front)
+    ax = _axes(ax, len(problem.names))
+    _draw_objectives(ax, problem, scene)
     return _finish(ax)
 
 
@@ -85,10 +128,24 @@ def decision_space(
     *,
     subfront: SubFront | None = None,
     front: Front | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """The variables: 2-D, 3-D, or parallel coordinates of the (at most 40) that vary most."""
-    scene = _scene(problem, knee, subfront, front)
+    """The variables: 2-D, 3-D, or parallel coordinates of the (at most 40) that vary most.
+
+    Args:
+        problem, knee, subfront, front, ax: as for `objective_space`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> figure = snee.plot.decision_space(problem, snee.find_knee(problem))
+        >>> figure.axes[0].get_title()
+        'Variables'
+    """
+    scene = _scene(problem, knee, subfront, front) | _path(problem, knee)
     ax = _axes(ax, scene["front"].x.shape[1])
     _draw_variables(ax, problem, scene)
     return _finish(ax)
@@ -101,10 +158,26 @@ def convergence(
     subfront: SubFront | None = None,
     front: Front | None = None,
     size: float | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
 ) -> Figure:
-    """The MCF and the MCM over the search's iterations. `size` is as for `snee.subfront`."""
-    ax, steps = _axes(ax), np.arange(len(knee.history.mcf))
+    """The MCF and the MCM over the search's iterations.
+
+    Args:
+        problem, knee, subfront, front, ax: as for `objective_space`.
+        size: of the neighbourhoods behind the MCM, as for `snee.subfront`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> figure = snee.plot.convergence(problem, snee.find_knee(problem))
+        >>> figure.axes[0].get_title()
+        'Search'
+    """
+    ax = _axes(ax)
+    steps = np.arange(len(knee.history.mcf))
     shape = "ellipsoid" if subfront is None else subfront.shape
     front = front if subfront is None else subfront.front
     change = mcm(problem, knee, shape=shape, size=size, front=front)
@@ -131,14 +204,29 @@ def overview(
     front: Front | None = None,
     size: float | None = None,
 ) -> Figure:
-    """The three spaces, and the search if it took steps. Finds what it is not given."""
+    """The three spaces, and the search if it took steps. It finds what it is not given.
+
+    Args:
+        problem, knee, subfront, front: as for `objective_space`.
+        size: of the sub-front, as for `snee.subfront`.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> figure = snee.plot.overview(problem)
+        >>> len(figure.axes)
+        3
+    """
     if knee is None:
         form = front.scalarization if front is not None else "weighted"
         knee = find_knee(problem, scalarization="epsilon" if form == "epsilon" else "weighted")
     if subfront is None and knee.success:
         shape = "ball" if knee.at_corner or not np.isfinite(knee.jacobian).all() else "ellipsoid"
         subfront = find_subfront(problem, knee, shape=shape, size=size, front=front)
-    scene = _scene(problem, knee, subfront, front)
+    scene = _scene(problem, knee, subfront, front) | _path(problem, knee)
     searched = bool(knee.success) and len(knee.history.mcf) > 1
     grid = (2, 2) if searched else (1, 3)
     figure = plt.figure(figsize=(11, 9) if searched else (14, 4.6), layout="constrained")
@@ -147,7 +235,7 @@ def overview(
         return figure.add_subplot(*grid, position, projection="3d" if dimensions == 3 else None)
 
     objectives = panel(1, len(problem.names))
-    _draw_space(objectives, scene, "f", list(problem.names), "Objectives")
+    _draw_objectives(objectives, problem, scene)
     _draw_weights(panel(2), problem, scene)
     _draw_variables(panel(3, scene["front"].x.shape[1]), problem, scene)
     if searched:
@@ -167,19 +255,23 @@ def _scene(problem: Problem, knee: Any, subfront: SubFront | None, front: Front 
     scene = {"front": _layer(front, np.asarray(front.success))}
     if subfront is not None and not subfront.empty:
         scene["sub-front"] = _layer(subfront, slice(None))
-    if isinstance(knee, Knee) and knee.success:
-        path = np.asarray(knee.history.weights)
-        path = path[np.append(True, np.abs(np.diff(path, axis=0)).max(1) > 1e-3)]
-        if len(path) > 1:
-            near = traced(with_leaves(problem, x0=knee.x))
-            solutions = [sensitivity_at(near, weights, None).solution for weights in path]
-            iterates = stack(solutions)
-            scene["iterates"] = _layer(iterates, slice(1, None))
-            scene["start"] = _layer(iterates, slice(1))
     if knee is not None and knee.success:
         row = jax.tree.map(lambda leaf: np.asarray(leaf)[None], knee)
         scene["knee" if isinstance(knee, Knee) else "solution"] = _layer(row, slice(None))
     return scene
+
+
+def _path(problem: Problem, knee: Any) -> _Scene:
+    """The start and the iterates of the search, if it took steps."""
+    if not (isinstance(knee, Knee) and knee.success):
+        return {}
+    path = np.asarray(knee.history.weights)
+    path = path[np.append(True, np.abs(np.diff(path, axis=0)).max(1) > 1e-3)]
+    if len(path) == 1:
+        return {}
+    near = traced(with_leaves(problem, x0=knee.x))
+    iterates = stack([sensitivity_at(near, weights, None).solution for weights in path])
+    return {"iterates": _layer(iterates, slice(1, None)), "start": _layer(iterates, slice(1))}
 
 
 def _layer(rows: Any, which: Any) -> _Layer:
@@ -222,9 +314,24 @@ def _mark(ax: Any, name: str, *coordinates: Any, **changes: Any) -> None:
     ax.plot(*coordinates, **(style | _STYLES[name] | changes), zorder=3 + list(_STYLES).index(name))
 
 
+def _draw_objectives(ax: Any, problem: Problem, scene: _Scene) -> None:
+    """The title gives the marked point's values, where they can hide nothing."""
+    marked = next((name for name in ("knee", "solution") if name in scene), None)
+    lines = [f"{marked.capitalize()}:" if marked else "Objectives"]
+    if marked:
+        for name, value in zip(problem.names, scene[marked].f[0], strict=True):
+            digits = 6 if abs(value) >= 1e4 else 4  # so that 12345 needs no exponent
+            item = f"{name} = {value + 0:.{digits}g},"
+            if len(lines[-1]) + len(item) < _TITLE_WIDTH:
+                lines[-1] += f" {item}"
+            else:
+                lines.append(item)
+    _draw_space(ax, scene, "f", list(problem.names), "\n".join(lines).removesuffix(","))
+
+
 def _draw_space(ax: Any, scene: _Scene, part: str, labels: list[str], title: str) -> None:
     rows = {name: getattr(layer, part) for name, layer in scene.items()}
-    ax.set_title(title)
+    ax.set_title(title, **_LITERAL)
     if len(labels) != (3 if ax.name == "3d" else 2):
         _draw_parallel(ax, rows, labels, rescale=part == "f" or len(labels) <= 8)
         return
@@ -251,7 +358,8 @@ def _make_room(axis: Any) -> None:
 
 def _draw_parallel(ax: Any, rows: dict[str, np.ndarray], labels: list[str], rescale: bool) -> None:
     """With `rescale`, each axis runs from its own least value to its most, written at its ends."""
-    everything, columns = np.concatenate(list(rows.values())), np.arange(len(labels))
+    everything = np.concatenate(list(rows.values()))
+    columns = np.arange(len(labels))
     least, most = (everything.min(0), everything.max(0)) if len(everything) else (0 * columns,) * 2
     for name, values in rows.items():
         values = _thinned(values, _MOST_LINES)

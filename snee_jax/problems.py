@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ._api.arguments import read_count
+from ._model.hints import Vectors
 from ._model.indexes import is_pandas
 from ._model.inputs import numeric
 from ._model.problem import Problem
@@ -21,13 +22,26 @@ from ._model.problem import Problem
 __all__ = ["get", "names", "start_weights"]
 
 _ROOT2 = math.sqrt(2)
+# Past these, building the problem would already fill the memory.
+_MOST_OBJECTIVES = 1_000
+_MOST_NUMBERS = 100_000_000
 
 
-def get(name: str, **options: Any) -> Problem:
+def get(name: str, **options: Vectors) -> Problem:
     """A built-in problem by name, in any letter case. `names()` lists them.
 
-    Options: `n` and `q` (ZLT1q); `n` (GRV2); `n` and `r` (DO2DK); `radius_squared` (VFM1constr);
-    `n` and `k` (DEB2DK); `mean` and `cov` (portfolio, which needs both).
+    Args:
+        name: the problem's name.
+        **options: `n` and `q` (ZLT1q); `n` (GRV2); `n` and `r` (DO2DK); `radius_squared`
+            (VFM1constr); `n` and `k` (DEB2DK); `mean` and `cov` (portfolio, which needs both).
+
+    Returns:
+        The `Problem`.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> snee.problems.get("grv2", n=2).x0.shape
+        (2,)
     """
     name = _canonical(name)
     build = _BUILDERS[name]
@@ -40,12 +54,33 @@ def get(name: str, **options: Any) -> Problem:
 
 
 def names() -> list[str]:
-    """The names that `get` knows."""
+    """The built-in problems.
+
+    Returns:
+        The names that `get` knows.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> snee.problems.names()[:3]
+        ['ZLT1', 'ZLT1q', 'GRV1']
+    """
     return list(_BUILDERS)
 
 
 def start_weights(name: str) -> tuple[float, ...]:
-    """The weights at which the paper starts its searches and centres its sub-fronts."""
+    """The weights at which the paper starts its searches and centres its sub-fronts.
+
+    Args:
+        name: one of the paper's problems, in any letter case.
+
+    Returns:
+        A weight for each objective.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> snee.problems.start_weights("GRV2")
+        (0.9, 0.1)
+    """
     name = _canonical(name)
     if name not in _START_WEIGHTS:
         raise ValueError(f"`name` must be one of the paper's problems: {list(_START_WEIGHTS)}.")
@@ -64,8 +99,8 @@ def _distances(x: Array, centres: Array) -> Array:
 
 
 def _zlt1q(n: int | None = None, q: int = 5) -> Problem:
-    q = read_count(q, "q")
-    n = max(q, 5) if n is None else read_count(n, "n")
+    q = read_count(q, "q", most=_MOST_OBJECTIVES)
+    n = max(q, 5) if n is None else read_count(n, "n", most=_MOST_NUMBERS // q)
     if n < q:
         raise ValueError(f"ZLT1q needs `n` >= `q`, not n={n} and q={q}.")
     return Problem(_distances, np.zeros(n), args=(np.eye(q, n),))
@@ -125,7 +160,8 @@ def _radius(x: Array, ripple: Array) -> Array:
 
 
 def _do2dk_objectives(x: Array) -> list[Array]:
-    u, angle = _radius(x, _ROOT2 * jnp.cos(2 * jnp.pi * x[0])), jnp.pi * x[0] / 2
+    u = _radius(x, _ROOT2 * jnp.cos(2 * jnp.pi * x[0]))
+    angle = jnp.pi * x[0] / 2
     return [u * (1 - jnp.sin(angle)), u * (1 - jnp.cos(angle))]
 
 
@@ -134,7 +170,8 @@ def _do2dk(n: int = 30, r: float = 1.0) -> Problem:
 
 
 def _deb2dk_objectives(x: Array, k: Array) -> list[Array]:
-    u, angle = _radius(x, jnp.cos(2 * k * jnp.pi * x[0]) / k), jnp.pi * x[0] / 2
+    u = _radius(x, jnp.cos(2 * k * jnp.pi * x[0]) / k)
+    angle = jnp.pi * x[0] / 2
     return [u * jnp.sin(angle), u * jnp.cos(angle)]
 
 
@@ -144,7 +181,7 @@ def _deb2dk(n: int = 30, k: int = 4) -> Problem:
 
 
 def _first_only(n: int, value: float) -> np.ndarray:
-    return np.eye(1, read_count(n, "n"))[0] * value
+    return np.eye(1, read_count(n, "n", most=_MOST_NUMBERS))[0] * value
 
 
 def _four_bar(x: Array) -> dict[str, Array]:
@@ -155,12 +192,14 @@ def _four_bar(x: Array) -> dict[str, Array]:
 
 
 def _disc_brake(x: Array) -> dict[str, Array]:
-    a, b = x[1] ** 2 - x[0] ** 2, x[1] ** 3 - x[0] ** 3
+    a = x[1] ** 2 - x[0] ** 2
+    b = x[1] ** 3 - x[0] ** 3
     return {"mass": 4.9e-5 * a * (x[3] - 1), "stopping time": 9.82e6 * a / (x[2] * x[3] * b)}
 
 
 def _disc_brake_limits(x: Array) -> list[Array]:
-    a, b = x[1] ** 2 - x[0] ** 2, x[1] ** 3 - x[0] ** 3
+    a = x[1] ** 2 - x[0] ** 2
+    b = x[1] ** 3 - x[0] ** 3
     return [
         20 - (x[1] - x[0]),
         x[2] / (3.14 * a) - 0.4,
@@ -200,7 +239,7 @@ _BUILDERS: dict[str, Callable[..., Problem]] = {
     "ZLT1q": _zlt1q,
     "GRV1": lambda: Problem(_grv1, np.zeros(2)),
     "VFM1": lambda: Problem(_vfm1, np.zeros(2)),
-    "GRV2": lambda n=2: Problem(_grv2, np.zeros(read_count(n, "n"))),
+    "GRV2": lambda n=2: Problem(_grv2, np.zeros(read_count(n, "n", most=_MOST_NUMBERS))),
     "DAS1": lambda: Problem(
         _das1, np.zeros(5), inequalities=_das1_inequality, equalities=_das1_equalities
     ),

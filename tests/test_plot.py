@@ -20,6 +20,7 @@ def test_overview_shows_names_literally(q):
     labels = [text for text in figure.findobj(Text) if text.get_text() in NAMES]
     assert {text.get_text() for text in labels} == set(NAMES[:q])
     assert not any(text.get_parse_math() for text in labels)
+    assert all(f"{name} = " in figure.axes[0].get_title() for name in NAMES[:q])
     plt.close(figure)
 
 
@@ -31,8 +32,10 @@ def test_panels_draw_on_the_axes_given():
     for draw, ax, spot in zip(panels, axes, (knee.f, knee.x, [0.5, 1]), strict=False):
         assert draw(problem, knee, ax=ax) is figure
         lines = {line.get_label(): line.get_xydata() for line in ax.lines}
-        assert set(lines) == {"front", "iterates", "start", "knee"}
+        path = set() if draw is snee.plot.objective_space else {"iterates", "start"}
+        assert set(lines) == {"front", "knee", *path}
         assert_allclose(lines["knee"][0], spot, atol=1e-3)
+    assert axes[0].get_title() == f"Knee: f1 = {knee.f[0]:.4g}, f2 = {knee.f[1]:.4g}"
     snee.plot.convergence(problem, knee, ax=axes[3])
     assert_allclose(axes[3].lines[0].get_ydata(), knee.history.mcf)
     plt.close(figure)

@@ -20,6 +20,7 @@ from .._solver import Point, Stock
 SCALARIZATIONS = ("weighted", "epsilon")
 FRONTS = (*SCALARIZATIONS, "target")
 MOST_STARTS = 1_000_000  # in x: the tally of a multistart has a place for each
+_MOST_DESCENTS = 100_000  # starts in the weights, which are all in memory at once
 
 
 def read_count(value: Any, argument: str, least: int = 1, most: float = np.inf) -> int:
@@ -84,11 +85,12 @@ def read_levels(problem: Problem, given: Any, argument: str) -> dict[int, Any]:
         if (index := objective_index(key, names, argument)) in levels:
             raise ValueError(f"`{argument}` names objective {names[index]!r} twice.")
         if value is not None:
-            levels[index] = value = numeric(value, argument, dtype)
+            value = numeric(value, argument, dtype)
             if value.ndim or not (is_traced(value) or np.isfinite(value)):
                 raise ValueError(
                     f"`{argument}` needs one finite number for {names[index]!r}, not {value}."
                 )
+            levels[index] = value
     return dict(sorted(levels.items()))
 
 
@@ -99,6 +101,19 @@ def with_limits(model: Traced, problem: Problem, limits: Any) -> Traced:
     none = np.inf * model.signs
     values = [levels.get(i, none[i]) for i in range(len(none))]
     return model.replace(limits=as_array(values, none.dtype))
+
+
+def read_max_regret(problem: Problem, max_regret: Any) -> Any:
+    if max_regret is None:
+        return None
+    _, dtype = describe(problem)
+    share = numeric(max_regret, "max_regret", dtype)
+    if share.ndim or not (is_traced(share) or 0 <= float(share) < np.inf):
+        raise ValueError(
+            "`max_regret` must be one finite number that is not negative, such as 0.6 for 60% of "
+            f"each objective's range, not {max_regret}."
+        )
+    return share
 
 
 def read_solver(solver: Any) -> Stock | None:
@@ -114,14 +129,16 @@ def read_stock(solver: Any, scalarization: str) -> Stock | None:
 
 def read_earlier(problem: Problem, knee: Knee, batched: bool) -> Earlier:
     """With `batched`, it may have a leading axis."""
-    batch, model = np.shape(knee.success), traced(problem)
+    batch = np.shape(knee.success)
+    model = traced(problem)
     if len(batch) > batched:
         raise ValueError(
             "`starts` is a batch of knees. Use `jax.vmap` over `find_knee`, or `find_knee_batch`."
         )
     point = None if knee._point is None else Point(*knee._point)
     theirs = jax.tree.map(lambda leaf: np.shape(leaf)[len(batch) :], (knee.x, knee.weights, point))
-    q, kinks = len(problem.names), (model.layout.kinks.size,) if model.layout.rows else None
+    q = len(problem.names)
+    kinks = (model.layout.kinks.size,) if model.layout.rows else None
     ours = Point((model.n,), (model.m,), (model.m,), (model.n,), kinks)  # type: ignore[arg-type]
     if theirs != (jax.tree.map(np.shape, problem.x0), (q,), point and ours):
         raise ValueError(
@@ -144,13 +161,15 @@ def read_options(
 ) -> tuple[Options, Any, Any]:
     q, dtype = describe(problem)
     scalarization = read_choice(scalarization, SCALARIZATIONS, "scalarization")
-    count = given = None
+    count = None
+    given = None
     if isinstance(starts, Knee):
         given = read_earlier(problem, starts, batched)
     elif np.isscalar(starts):
-        count = read_count(starts, "starts")
+        count = read_count(starts, "starts", most=_MOST_DESCENTS)
     elif starts is not None:
         given = read_weights(starts, problem.names, dtype, "starts", rows=True)
+        read_count(len(given), "len(starts)", most=_MOST_DESCENTS)
     floor = numeric(min_weight, "min_weight", dtype)
     if floor.ndim or not (is_traced(floor) or 0 <= float(floor) <= 1 / q + 1e-7):
         raise ValueError(f"`min_weight` must be one number from 0 to 1/{q}, not {min_weight}.")

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._model.networks import is_free_network
 from .._model.problem import Problem, traced
-from .._model.traced import Traced
 from .._results import Doubt, Front, Knee, Status, warn
+from .._results.origin import failed_rows
 from .._results.words import AT_END, DOUBTS, NO_FINITE_MCF
 from .._runtime.trees import is_traced
+from .arguments import read_levels
 
 _RANGE_RATIO = 100
 _FEW_DISTINCT = 0.25  # of a front's rows
@@ -63,10 +65,25 @@ def warn_of_failures(problem: Problem, result: Any, what: str) -> None:
     if is_traced(result._code):
         return
     codes = np.asarray(result._code)
-    if codes.any():
-        for code in np.unique(codes[codes != Status.SUCCESS]):
-            share = f" at {(codes == code).sum()} of {codes.size} points" if codes.ndim else ""
-            warn(f"{what} failed{share}. {explain(problem, code)}")
+    for code in np.unique(codes[codes != Status.SUCCESS]):
+        share = f"{(codes == code).sum():,} of {codes.size:,}"
+        if not codes.ndim:
+            where = ""
+        elif isinstance(result, Knee):
+            where = f" for {share} rows: {failed_rows(result, code)}"
+        else:
+            where = f" at {share} points"
+        warn(f"{what} failed{where}. {explain(problem, code)}")
+
+
+def warn_of_network(problem: Problem) -> None:
+    """Before the payoff table is solved for, since the wait is the trouble."""
+    if is_free_network(traced(problem)):
+        warn(
+            "This looks like a network, and `normalize` may never end on one: it minimises each "
+            "objective alone, and a loss without a penalty seldom has a minimum. Set `scale=` "
+            "instead, as docs/models.md shows."
+        )
 
 
 def warn_of_units(problem: Problem, ranges: Any) -> None:
@@ -75,29 +92,32 @@ def warn_of_units(problem: Problem, ranges: Any) -> None:
         return
     known = [item for item in zip(np.asarray(ranges), problem.names, strict=True) if item[0] > 0]
     if known and max(known)[0] > _RANGE_RATIO * min(known)[0]:
-        (least, narrow), (most, wide) = min(known), max(known)
+        least, narrow = min(known)
+        most, wide = max(known)
         warn(
             f"Objective {wide!r} ranges over {most:.3g} and {narrow!r} over {least:.3g}, so their "
             "units decide the result. Use `normalize(problem)`, or set `scale=` if you mean it."
         )
 
 
-def warn_about_knee(problem: Problem, knee: Knee, model: Traced) -> None:
-    """For one knee or a batch."""
+def warn_about_knee(problem: Problem, knee: Knee, limits: Any, max_regret: Any) -> None:
+    """For one knee or a batch, which was asked for with these arguments."""
     what = "The search for a knee"
-    if model.limits is not None:
+    if max_regret is not None:
+        what += " within the limits of `max_regret`, which may be too tight,"
+    elif read_levels(problem, limits, "limits"):
         what += " within the limits, which may be too tight,"
     warn_of_failures(problem, knee, what)
     if is_traced(knee):
         return
-    solved, at_end = np.asarray(knee.success), np.asarray(knee.at_end)
+    solved = np.asarray(knee.success)
     if not solved.ndim and solved and np.isnan(np.asarray(knee.mcf)):
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
     doubts = np.asarray(knee._unconfirmed)
     cautions = [
         (doubts == code, explain_doubt(problem, code)) for code in np.unique(doubts) if code
     ]
-    for flags, message in [(at_end, AT_END), *cautions]:
+    for flags, message in [(knee.at_end, AT_END), *cautions]:
         if (flags := np.asarray(flags) & solved).any():
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
 

@@ -23,6 +23,11 @@ def enable_cache(
 
     Returns:
         The folder.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> snee.enable_cache().name
+        'snee-jax'
     """
     max_bytes = read_count(max_bytes, "max_bytes")
     if folder is None:

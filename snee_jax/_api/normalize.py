@@ -1,22 +1,24 @@
 """Scales that make units irrelevant."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from .._model.hints import Solver
 from .._model.problem import Problem, describe, traced, with_leaves
 from .._pareto.payoff import Payoff, levels_off, payoff
+from .._pareto.standing import extremes_of
 from .._results import Doubt, Status, warn
 from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
-from .assess import tables, user_corners
-from .cautions import explain, explain_doubt
+from .cautions import explain, explain_doubt, warn_of_network
+from .extremes import tables
 from .running import run
 
 
-def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = None) -> Problem:
+def normalize(
+    problem: Problem, *, solver: Solver | None = None, restarts: int | None = None
+) -> Problem:
     """The problem with each objective divided by its range, so that units no longer matter.
 
     The ranges are those of the payoff table, whose rows are the objectives' own minimisers. Where
@@ -27,27 +29,42 @@ def normalize(problem: Problem, *, solver: Any = None, restarts: int | None = No
         solver: as for `solve`.
         restarts: as for `find_knee`.
 
+    Returns:
+        A copy with `scale` set. It remembers the table, so its results are judged at no cost.
+
     Raises:
         ValueError: in an eager call, if an objective has no minimum or no range. Under a
             transformation `scale` becomes NaN, and later results have the status INVALID_SCALE.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> print(*(f"{size:.2f}" for size in snee.normalize(problem).scale))
+        4.00 4.00
     """
     describe(problem)
     restarts = read_restarts(restarts)
-    scale, table = run(payoff, problem, read_solver(solver), restarts)
+    stock = read_solver(solver)
+    warn_of_network(problem)
+    scale, table = run(payoff, problem, stock, restarts)
     scaled = with_leaves(problem, scale=to_device(scale))
+    if solver is None:
+        tables[scaled] = {restarts: table}  # if it is traced, so is the scale beside it
     if not is_traced(table):
-        if solver is None:
-            tables[scaled] = {restarts: table}
-        _explain(problem, table := jax.device_get(table))
-        if not table.status.any():
-            vars(scaled)["_corners"] = user_corners(problem, table)
+        _explain(problem, jax.device_get(table))
+        own, farthest, status = extremes_of(table, traced(problem).signs)
+        if status == Status.SUCCESS:
+            vars(scaled)["_corners"] = (own, farthest)
     return scaled
 
 
 def _explain(problem: Problem, table: Payoff) -> None:
-    statuses, has_range, tied = table.status, table.has_range, table.unbroken_tie
+    names = problem.names
+    statuses = table.status
+    has_range = table.has_range
+    tied = table.unbroken_tie
+    first = np.argmax(statuses != Status.SUCCESS)
     mend = "Give each objective's typical range yourself, with `Problem(..., scale=...)`."
-    names, first = problem.names, np.argmax(statuses != Status.SUCCESS)
     if (statuses == Status.INFEASIBLE).all():
         warn(f"`normalize` failed. {Status.INFEASIBLE}")
     elif statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED) and levels_off(

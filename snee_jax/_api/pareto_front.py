@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._model.hints import Solver
 from .._model.problem import Problem, describe, labelled
 from .._numerics import simplex
 from .._pareto import epsilon, target
@@ -19,8 +20,8 @@ from .._results import Front, Status
 from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced, take
 from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
-from .assess import known_table
 from .cautions import warn_about_front, warn_of_units
+from .extremes import known_table
 from .running import run
 
 _SIZES: dict[str, Callable[[int, int], int]] = {
@@ -37,7 +38,7 @@ def pareto_front(
     divisions: int | None = None,
     *,
     scalarization: str = "weighted",
-    solver: Any = None,
+    solver: Solver | None = None,
     progress: bool | None = False,
     restarts: int | None = None,
 ) -> Front:
@@ -56,6 +57,15 @@ def pareto_front(
         solver: as for `solve`.
         progress: in an eager call, show a bar; None shows it only on a terminal.
         restarts: as for `find_knee`. The rows share what their starts find.
+
+    Returns:
+        A `Front` with a row for each point. Use those where `success` holds.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> print(*(f"{x:.1f}" for x in sorted(abs(snee.pareto_front(problem, 4).x))))
+        0.0 0.5 1.0 1.5 2.0
     """
     q, dtype = describe(problem)
     scalarization = read_choice(scalarization, FRONTS, "scalarization")
@@ -83,7 +93,8 @@ def pareto_front(
 
 
 def _read_divisions(divisions: Any, q: int, scalarization: str) -> int:
-    size, (usual, limit) = functools.partial(_SIZES[scalarization], q), _POINTS[scalarization]
+    size = functools.partial(_SIZES[scalarization], q)
+    usual, limit = _POINTS[scalarization]
 
     def finest(points: int) -> int:
         return max(bisect.bisect(range(1, points + 1), points, key=size), 1)

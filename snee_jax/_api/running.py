@@ -28,7 +28,8 @@ def run(
     if not is_eager() or not (progress or _may_be_long(model)):
         return function(model, *args)
     disable = None if progress is None else not progress
-    delay, unit = 0 if progress else _DELAY, " points" if total else " steps"
+    delay = 0 if progress else _DELAY
+    unit = " points" if total else " steps"
     with watching(disable=disable, delay=delay, total=total, unit=unit) as token:
         # Python counts the rows of a front. Only counting steps, or a long solve, needs the token
         # inside the solver, which is then another program.

@@ -1,9 +1,8 @@
 """One point of the front, from limits."""
 
-from typing import Any
-
 import numpy as np
 
+from .._model.hints import Vector
 from .._model.indexes import by_objective
 from .._model.inputs import numeric, objective_index
 from .._model.problem import Problem, describe, labelled
@@ -16,7 +15,7 @@ from .running import run
 
 
 def solve_epsilon(
-    problem: Problem, limits: Any, *, objective: int | str = 0, starts: int | None = None
+    problem: Problem, limits: Vector, *, objective: int | str = 0, starts: int | None = None
 ) -> Solution:
     """Optimises one objective while each of the others stays at least as good as its limit.
 
@@ -30,6 +29,12 @@ def solve_epsilon(
 
     Returns:
         The best solution found. Its `weights` are the implied ones, and sum to 1.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> print(f"{snee.solve_epsilon(problem, [0.25], objective='cost').x:.2f}")
+        1.50
     """
     q, dtype = describe(problem)
     index = objective_index(objective, problem.names, "objective")

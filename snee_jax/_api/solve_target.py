@@ -1,21 +1,23 @@
 """One point of the front, from a target."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.problem import Problem, describe, labelled
+from .._model.hints import Levels
+from .._model.problem import Problem, describe, labelled, traced
 from .._pareto.target import target_solution
 from .._results import Solution, Status
+from .._results.words import Wishes
 from .._runtime.trees import as_array, is_traced
 from .arguments import read_levels, read_restarts
-from .assess import corners, judged
-from .cautions import explain, warn_of_doubt, warn_of_failures, warn_of_units
+from .cautions import warn_of_doubt, warn_of_failures, warn_of_units
+from .extremes import judged, required_extremes
 from .running import run
 
 
-def solve_target(problem: Problem, target: Any = None, *, restarts: int | None = None) -> Solution:
+def solve_target(
+    problem: Problem, target: Levels | None = None, *, restarts: int | None = None
+) -> Solution:
     """The point of the front that minimises maxᵢ (fᵢ − targetᵢ) / scaleᵢ.
 
     Unlike a knee, it is a balanced compromise on a straight or hollow front too. The objectives'
@@ -28,24 +30,33 @@ def solve_target(problem: Problem, target: Any = None, *, restarts: int | None =
         restarts: as for `find_knee`.
 
     Returns:
-        The best solution found. Its `weights` are the implied ones, and sum to 1.
+        The best solution found. Its `weights` are the implied ones, and sum to 1. Printed, it
+        says which targets it misses.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> print(f"{snee.solve_target(problem, {'cost': 0, 'wait': 2}).x:.2f}")
+        0.50
     """
-    (q, dtype), restarts = describe(problem), read_restarts(restarts)
-    levels, known = read_levels(problem, target, "target"), None
-    if len(levels) < q:
-        own, farthest, status = corners(problem, restarts)
-        if not is_traced(status) and status not in (Status.SUCCESS, Status.INFEASIBLE):
-            raise ValueError(
-                "`solve_target` found no best value of some objective. Give every one a `target`. "
-                f"({explain(problem, status)})"
-            )
-        levels, known = dict(enumerate(own.diagonal())) | levels, (own, farthest)
-        if is_traced(status):
-            levels[0] = jnp.where(status <= Status.INFEASIBLE, levels[0], np.nan)
-        elif not is_traced(own):
-            warn_of_units(problem, np.abs(farthest.diagonal() - own.diagonal()))
+    q, dtype = describe(problem)
+    restarts = read_restarts(restarts)
+    wished = read_levels(problem, target, "target")
+    levels = wished
+    known = None
+    if len(wished) < q:
+        known = required_extremes(problem, restarts, "solve_target", "Give every one a `target`.")
+        levels = dict(enumerate(known.best)) | wished
+        if is_traced(known.status):
+            levels[0] = jnp.where(known.status <= Status.INFEASIBLE, levels[0], np.nan)
+        elif not is_traced(known):
+            warn_of_units(problem, np.abs(known.worst - known.best))
     values = as_array([levels[i] for i in range(q)], dtype)
     solution, doubt = run(target_solution, problem, values, restarts)
     warn_of_failures(problem, solution, "The solve")
     warn_of_doubt(problem, doubt)
-    return judged(problem, labelled(problem, solution), known)
+    solution = judged(problem, labelled(problem, solution), known)
+    if not is_traced(solution, wished):
+        targets = {index: float(value) for index, value in wished.items()}
+        vars(solution)["_wishes"] = Wishes(targets, traced(problem).signs)
+    return solution

@@ -1,10 +1,12 @@
 """The most-changing part of the front around a point, and how much it changes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._model.hints import Vector, Vectors
 from .._model.inputs import numeric
 from .._model.problem import Problem, describe
 from .._pareto.neighbourhood import Centre, jacobian_at, most_changing_metric, neighbourhood
@@ -19,7 +21,7 @@ COMBINATIONS = ("centroid", "mean-jacobian", "union")
 
 def subfront(
     problem: Problem,
-    center: Any,
+    center: Vectors | Knee | Sequence[Vector | Knee],
     *,
     shape: str = "ellipsoid",
     size: float | None = None,
@@ -48,6 +50,17 @@ def subfront(
         combine: for several centres: "centroid" (the default), "mean-jacobian" (the centroid
             with the mean of their Jacobians) or "union" (the default in the ε-constraint form).
         front: a front of this problem that is already computed.
+
+    Returns:
+        A `SubFront`. It warns if that is empty or degenerate.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> knee = snee.find_knee(problem)
+        >>> near = snee.subfront(problem, knee, shape="ball", size=0.4, divisions=4)
+        >>> print(*(f"{x:.1f}" for x in sorted(near.x)))
+        0.5 1.0 1.5
     """
     shape, size = _read_neighbourhood(shape, size)
     centres = _read_centres(problem, center)
@@ -99,16 +112,30 @@ def subfront(
 
 def mcm(
     problem: Problem,
-    path: Any,
+    path: Vectors | Knee,
     *,
     shape: str = "ellipsoid",
     size: float | None = None,
     divisions: int | None = None,
     front: Front | None = None,
 ) -> np.ndarray:
-    """The MCM of the sub-front around each row of `path`, or each step of a `Knee`'s history.
+    """The most-changing metric of the sub-front around each of several centres.
 
-    The other arguments are those of `subfront`. An empty neighbourhood has an MCM of 0.
+    It is the product over objectives of (range on the sub-front) / (range on the whole front).
+
+    Args:
+        problem: the problem.
+        path: rows of weights, or a `Knee` for the steps of its history.
+        shape, size, divisions, front: as for `subfront`.
+
+    Returns:
+        A number for each centre. An empty neighbourhood has 0.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> snee.mcm(problem, [[0.5, 0.5]], shape="ball", size=0.4, divisions=4).round(2)
+        array([0.25])
     """
     shape, size = _read_neighbourhood(shape, size)
     local = isinstance(path, Knee) and path.scalarization == "epsilon"
@@ -144,7 +171,8 @@ def _read_centres(problem: Problem, center: Any) -> list[Centre]:
             raise ValueError("`center` is the knee of another problem, or of another `scale`.")
         if np.ndim(center.success) or not center.success:
             raise ValueError(f"`center` must be one successful knee. Its status is {center.status}")
-        weights, jacobian = np.asarray(center.weights, float), np.asarray(center.jacobian, float)
+        weights = np.asarray(center.weights, float)
+        jacobian = np.asarray(center.jacobian, float)
         return [Centre(weights, jacobian, center)]
     if isinstance(center, list | tuple) and any(isinstance(item, Knee) for item in center):
         return [centre for item in center for centre in _read_centres(problem, item)]

@@ -15,20 +15,23 @@ import jax
 import numpy as np
 
 from .. import problems
-from .._api.arguments import read_levels
+from .._api.arguments import read_levels, read_max_regret
 from .._api.assess import assess
 from .._api.enable_cache import enable_cache
 from .._api.find_knee import find_knee, find_knees
+from .._api.find_knee_batch import find_knee_batch
 from .._api.normalize import normalize
 from .._api.pareto_front import pareto_front
 from .._api.solve_target import solve_target
 from .._api.subfront import subfront
 from .._explore import even_front, explore, require_plotly
 from .._model.problem import Problem, traced
-from .._results import Knee
+from .._results import Knee, SubFront
 from .._results.files import check_writable, write_whole
+from .._results.table import Column
 from . import arguments, output
 from .load import load, locate
+from .scenarios import read_scenarios
 
 
 def run_process() -> NoReturn:
@@ -77,21 +80,26 @@ def _run(options: Namespace) -> int:
         problem = load(options.problem, options.option)
         for flag in ("limit", "target"):  # before the work, which may be long
             read_levels(problem, _levels(problem, getattr(options, flag, [])), f"--{flag}")
+        read_max_regret(problem, getattr(options, "max_regret", None))
         if _is_small(problem, options):
             jax.config.update("jax_disable_most_optimizations", True)
-        with _announcing():
-            problem = (
-                normalize(problem, restarts=options.restarts) if options.normalize else problem
-            )
-            result, knee = _compute(problem, options)
+        knee = None
+        texts: list[Column] = []
+        if options.command == "batch":
+            scenarios, texts = read_scenarios(options.table, problem)
+            with _announcing():
+                search = _search_options(problem, options)
+                result = find_knee_batch(problem, scenarios, normalize=options.normalize, **search)
+        else:
+            with _announcing():
+                if options.normalize:
+                    problem = normalize(problem, restarts=options.restarts)
+                result, knee = _compute(problem, options)
 
-        found = bool(
-            np.any(bool(result) if isinstance(result, list) else getattr(result, "success", True))
-        )
-        found = found and not getattr(result, "empty", False)
+        found = _has_found(result)
         files = {}
         if found and options.csv and not prints_csv:
-            files[options.csv] = output.encode_csv(output.to_csv(result))
+            files[options.csv] = output.encode_csv(output.to_csv(result, texts))
         if found and options.plot:
             files[options.plot] = _picture(problem, result, knee, options)
         jax.effects_barrier()
@@ -99,12 +107,20 @@ def _run(options: Namespace) -> int:
         write_whole(path, content)
 
     if options.json:
-        sys.stdout.write(output.to_json(problem, result))
-    elif prints_csv:
-        sys.stdout.write(output.to_csv(result).replace("\r\n", "\n") if found else "")
-    else:
-        print(*(result if isinstance(result, list) else [result]), sep="\n\n")
+        output.print_text(output.to_json(problem, result, texts))
+    elif not prints_csv:
+        results = result if isinstance(result, list) else [result]
+        output.print_text("\n\n".join(map(str, results)) + "\n")
+    elif found or options.command == "batch":
+        output.print_csv(output.to_csv(result, texts))
     return 0 if found else 1
+
+
+def _has_found(result: Any) -> bool:
+    """Whether any of its points is a success."""
+    if isinstance(result, list):
+        return bool(result)
+    return not result.empty if isinstance(result, SubFront) else bool(np.any(result.success))
 
 
 def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
@@ -117,11 +133,10 @@ def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
     if options.command == "front":
         return pareto_front(problem, options.divisions, progress=progress, **form), None
 
-    search = {"method": options.method, "starts": options.start, "min_weight": options.min_weight}
-    search |= form | {"limits": _levels(problem, options.limit)}
+    search = _search_options(problem, options) | {"method": options.method}
     if options.command == "knee":
         knees = find_knees(problem, **search) if options.all else [find_knee(problem, **search)]
-        for knee in knees * options.verdict:
+        for knee in knees if options.verdict else ():
             vars(knee)["_assessment"] = assess(problem, knee) if knee.success else None
         return knees if options.all else knees[0], knees[0] if knees else None
 
@@ -134,7 +149,18 @@ def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
         return best, best
     front = pareto_front(problem, options.divisions, progress=progress, **form)
     shape = {"shape": options.shape, "size": options.size, "combine": options.combine}
-    return subfront(problem, options.center or best, front=front, **shape), best
+    return subfront(problem, options.center if best is None else best, front=front, **shape), best
+
+
+def _search_options(problem: Problem, options: Namespace) -> dict[str, Any]:
+    return {
+        "starts": options.start,
+        "min_weight": options.min_weight,
+        "scalarization": options.scalarization,
+        "restarts": options.restarts,
+        "limits": _levels(problem, options.limit),
+        "max_regret": options.max_regret,
+    }
 
 
 def _levels(problem: Problem, given: list[tuple[str, float]]) -> dict[Any, float]:
@@ -154,6 +180,8 @@ def _check_outputs(options: Namespace, prints_csv: bool) -> None:
         raise ValueError("--json and --csv would both be printed. Give --csv a file.")
     if options.csv and not prints_csv:
         check_writable(options.csv)
+        if options.table and options.csv.resolve() == options.table.resolve():
+            raise ValueError(f"--csv would overwrite the table {options.table}. Name another file.")
     if options.output:
         require_plotly()
         check_writable(options.output)

@@ -28,7 +28,7 @@ def level(text: str) -> tuple[str, float]:
 
 
 def parser() -> argparse.ArgumentParser:
-    common, outputs, search, lattice = (_Parser(add_help=False) for _ in range(4))
+    common = _Parser(add_help=False)
     add = common.add_argument
     add("problem", help="a name from `snee-jax list`, or FILE.py[:NAME]")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="of a built-in problem")
@@ -36,9 +36,12 @@ def parser() -> argparse.ArgumentParser:
     add("--restarts", type=int, metavar="N", help="starts in x besides x0, if non-convex")
     add("--no-cache", action="store_true", help="do not keep or reuse compiled programs on disk")
 
-    add = outputs.add_argument
+    tables = _Parser(add_help=False)
+    add = tables.add_argument
     add("--json", action="store_true", help="print JSON")
     add("--csv", nargs="?", const="-", type=Path, metavar="FILE", help="write CSV, or print it")
+    outputs = _Parser(add_help=False, parents=[tables])
+    add = outputs.add_argument
     add("--plot", type=Path, metavar="FILE", help="save a figure, such as FILE.png or FILE.pdf")
 
     levels: dict[str, Any] = {
@@ -48,17 +51,23 @@ def parser() -> argparse.ArgumentParser:
         "metavar": "NAME=VALUE",
     }
     form: dict[str, Any] = {"default": "weighted", "help": "the others reach a non-convex front"}
-    add = search.add_argument
+    steering = _Parser(add_help=False)
+    add = steering.add_argument
     add("--limit", **levels, help="the worst value to accept of an objective")
+    add("--max-regret", type=float, metavar="R", help="of any objective, as a share of its range")
     add("--scalarization", choices=SCALARIZATIONS, **form)
-    add("--method", choices=METHODS, default="multistart", help="the search over weights")
     add("--start", type=weights, action="append", metavar="W,W,...", help="weights to start from")
     add("--min-weight", type=float, default=0.0, metavar="W", help="of any objective")
+    search = _Parser(add_help=False, parents=[steering])
+    add = search.add_argument
+    add("--method", choices=METHODS, default="multistart", help="the search over weights")
+    lattice = _Parser(add_help=False)
     lattice.add_argument("--divisions", type=int, metavar="N", help="of the front's lattice")
 
     top = _Parser(prog="snee-jax", description="Find the knee of a multi-objective problem.")
     top.add_argument("--version", action="version", version=f"snee-jax {__version__}")
-    top.set_defaults(json=False, csv=None, plot=None, output=None, scalarization="weighted")
+    top.set_defaults(json=False, csv=None, plot=None, output=None, table=None)
+    top.set_defaults(scalarization="weighted")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, *parents: _Parser) -> Any:
@@ -67,6 +76,8 @@ def parser() -> argparse.ArgumentParser:
     add = command("knee", "find the knee", common, search, outputs)
     add("--all", action="store_true", help="list every local knee, best first")
     add("--verdict", action="store_true", help="judge the knee; --normalize always does")
+    add = command("batch", "find a knee for each row of a table", common, steering, tables)
+    add("table", type=Path, help="a CSV file with a column for each key of `args` that varies")
     add = command("target", "find the point nearest to a target", common, outputs)
     add("--target", **levels, help="of an objective; by default its best")
     add = command("front", "compute the Pareto front", common, lattice, outputs)

@@ -48,7 +48,8 @@ def _run_file(path: Path) -> dict[str, Any]:
         linecache.cache[str(path)] = (len(source), None, source.splitlines(True), str(path))
     elif b"\0" in source:
         raise ValueError(f"{path} is not text in UTF-8. Save it in that encoding.")
-    module = sys.modules["snee_problem"] = types.ModuleType("snee_problem")
+    module = types.ModuleType("snee_problem")
+    sys.modules[module.__name__] = module
     module.__file__ = str(path)
     exec(compile(source, str(path), "exec"), vars(module))
     return vars(module)

@@ -11,13 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._api.assess import assess, corners
+from .._api.assess import assess
+from .._api.extremes import extremes
 from .._api.find_knee import find_knee
 from .._api.pareto_front import pareto_front
 from .._model import paths
 from .._model.problem import Problem, describe, labelled, traced, variable_names
 from .._pareto.neighbourhood import Centre, neighbourhood
-from .._results import Front, Knee, Status, design, words
+from .._results import Front, Knee, Status, design, trades
 from .._results.files import as_text, check_writable, write_whole
 from .._runtime.trees import is_traced
 
@@ -55,6 +56,13 @@ def explore(
 
     Returns:
         The page as a string, which a notebook shows inline.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem({"cost": lambda x: x**2, "wait": lambda x: (x - 2) ** 2}, 0.0)
+        >>> page = snee.explore(problem)  # or `snee.explore(problem, "page.html")`
+        >>> "A pronounced knee" in page
+        True
     """
     require_plotly()
     describe(problem)
@@ -86,14 +94,16 @@ def even_front(problem: Problem, divisions: int | None = None, **options: Any) -
     """Targets need each objective's optimum, and would make a large problem dense."""
     model = traced(problem)
     large = not model.m and model.n > paths.MATRIX_FREE_SIZE
-    form = "weighted" if large or corners(problem)[2] != Status.SUCCESS else "target"
+    form = "weighted" if large or extremes(problem).status != Status.SUCCESS else "target"
     return pareto_front(problem, divisions, scalarization=form, **options)
 
 
 def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
     """Row 0 is the knee."""
-    assessment, (knee, front) = assess(problem, knee), jax.device_get((knee, front))
-    jacobian, solved = np.asarray(knee.jacobian, float), front.success
+    assessment = assess(problem, knee)
+    knee, front = jax.device_get((knee, front))
+    jacobian = np.asarray(knee.jacobian, float)
+    solved = front.success
     shape = "ball" if knee.at_corner or not np.isfinite(jacobian).all() else "ellipsoid"
     centre = Centre(np.asarray(knee.weights, float), jacobian, knee)
     near = neighbourhood(problem, front, centre, shape, None).inside & ~front.hollow & ~knee.at_end
@@ -104,9 +114,11 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
     x = np.hstack(jax.tree.leaves(jax.tree.map(rows, knee.x, front.x)))
     count = max(_MOST_NUMBERS // len(x), _FEWEST_VARIABLES)
     kept = np.sort(np.lexsort((-np.abs(x[0]), -np.ptp(x, axis=0)))[:count])
-    variables, f = variable_names(problem, kept), rows(knee.f, front.f)
+    variables = variable_names(problem, kept)
+    f = rows(knee.f, front.f)
     verdict = assessment.verdict.replace("`solve_target` gives", "“Most balanced” finds")
-    verdict += " It is the best that was found, and a better may exist." * bool(knee._unconfirmed)
+    if knee._unconfirmed:
+        verdict += " It is the best that was found, and a better may exist."
     return {
         "names": problem.names,
         "maximize": [name in problem.maximize for name in problem.names],
@@ -117,7 +129,7 @@ def _content(problem: Problem, knee: Knee, front: Front) -> dict[str, Any]:
         "x": x[:, kept].tolist(),
         "headings": list(map(as_text, [*problem.names, *variables])),
         "verdict": verdict,
-        "notes": words.steps(assessment),
+        "notes": trades.steps(assessment),
         "holds": design.holds(labelled(problem, knee)),
     }
 

@@ -71,9 +71,16 @@ class Indexes(Alignment):
         values = [_respelt(value) if is_pandas(value) else value for value in values]
         for number, value in enumerate(values):
             if is_pandas(value) and number not in self.known:
-                axes = [names_of(axis) for axis in value.axes]
-                self.known[number] = tuple(_like(axis, self.earlier) or axis for axis in axes)
+                self.known[number] = self._first_order(value, number, argument)
         return super().__call__(values, argument)
+
+    def _first_order(self, value: Any, number: int, argument: str) -> Axes:
+        """For an array of `x0` that has met no index yet."""
+        if argument != "x0" and value.ndim == 1:
+            labels = self.labels[self.offsets[number] : self.offsets[number + 1]]
+            if labels:
+                return (labels,)
+        return tuple(_like(axis, self.earlier) or axis for axis in map(names_of, value.axes))
 
     def data(self, values: list[Any]) -> list[Any]:
         """The leaves of `args`, with an aligned array for each pandas object."""

@@ -1,5 +1,6 @@
 """Reads the arguments of `Problem`, and refuses what cannot be meant."""
 
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.trees import PyTree, as_array, flatten_tree, is_key, is_traced
-from .indexes import Indexes, by_objective
+from .indexes import Indexes, by_objective, is_pandas
 
 _MODEL = (
     "`x0` must hold real numbers, but has a function or a random key. Pass a model's parameters "
@@ -33,11 +34,17 @@ def numeric(value: Any, argument: str, dtype: Any = None) -> Any:
     return array if dtype is None or array.dtype == dtype else as_array(array, dtype)
 
 
-def _from_objects(array: np.ndarray) -> np.ndarray:
-    """pandas' nullable dtypes arrive as Python objects, with `pandas.NA` for a missing value."""
-    cells = [np.nan if type(cell).__name__ == "NAType" else cell for cell in array.flat]
+def _from_objects(array: Any) -> np.ndarray:
+    """pandas' nullable dtypes arrive as Python objects. None is no number, and stays."""
+    cells = [np.nan if is_missing(cell) and cell is not None else cell for cell in array.flat]
     values = np.array(cells)
     return values.reshape(array.shape + values.shape[1:])
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether it is None, NaN or `pandas.NA`."""
+    is_nan = isinstance(cell, float | np.floating) and math.isnan(cell)
+    return is_nan or cell is None or type(cell).__name__ == "NAType"
 
 
 def on_device(array: Any) -> jax.Array:
@@ -71,14 +78,31 @@ def read_start(x0: PyTree, align: Indexes) -> PyTree:
         for leaf in given
         if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     ]
-    dtype = jax.dtypes.canonicalize_dtype(
-        max(floats, key=lambda kind: kind.itemsize, default=float)
-    )
+    widest = max(floats, key=lambda kind: kind.itemsize, default=float)
+    dtype = jax.dtypes.canonicalize_dtype(widest)
     if jnp.finfo(dtype).bits < 32:
         raise TypeError(f"`x0` is {dtype}, too coarse for Newton's method. Use float32 or float64.")
     leaves = [on_device(as_array(leaf, dtype)) for leaf in leaves]
     if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
         raise ValueError("`x0` holds NaN or infinity. Give a finite starting point.")
+    return structure.unflatten(leaves)
+
+
+def read_design(x: Any, x0: PyTree, align: Indexes) -> PyTree:
+    """A point of the user's, with the structure and the dtype of `x0`."""
+    if is_pandas(x) and isinstance(x0, dict):
+        x = x.to_dict()
+    starts, structure = flatten_tree(x0)
+    expected = f"`x` must be shaped like `x0`, which has the shapes {jax.tree.map(np.shape, x0)}"
+    try:
+        given = structure.flatten_up_to(x)
+    except ValueError:
+        raise ValueError(f"{expected}.") from None
+    leaves = [numeric(leaf, "x", starts[0].dtype) for leaf in align(given, "x")]
+    if [leaf.shape for leaf in leaves] != [start.shape for start in starts]:
+        raise ValueError(f"{expected}, not {structure.unflatten(map(np.shape, leaves))}.")
+    if not is_traced(leaves) and not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise ValueError("`x` holds NaN or infinity. Give a finite design.")
     return structure.unflatten(leaves)
 
 

@@ -2,20 +2,22 @@
 
 import dataclasses
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._results.legend import Legend, entries
+from .._results import Knee
+from .._results.legend import Blocks, Legend, entries
 from .._runtime.trees import PyTree, shapes
 from . import inputs
 from .alignment import Axes
 from .bounds import read_bounds
 from .convexity.kind import judge, kind_of
 from .functions import Functions, Trace
+from .hints import FunctionSet, Tree, Vector
 from .indexes import Indexes
 from .sparsity.pattern import with_pattern
 from .start import check_start
@@ -36,11 +38,15 @@ class Definition(NamedTuple):
     convex: bool | None = None
     labels: tuple[str, ...] | None = None
     indexes: tuple[tuple[int, Axes], ...] = ()  # see `Alignment`
+    # Functions that compute the same are equal, so without these `jit` would take a problem for
+    # an earlier one whose constraints had other names.
+    constraint_names: tuple[Blocks, ...] = ()
 
     def traced(self, x0: PyTree, args: tuple[Any, ...]) -> "Definition":
         key = (jax.enable_x64.value, shapes((x0, args)))
         f, g, h = (functions.traced(x0, args, key) for functions in self[:3])
-        return self._replace(objectives=f, inequalities=g, equalities=h)
+        names = tuple(cast(Trace, functions.trace).keys for functions in (g, h))
+        return self._replace(objectives=f, inequalities=g, equalities=h, constraint_names=names)
 
     @property
     def traces(self) -> list[Trace]:
@@ -70,6 +76,21 @@ class Problem:
             Nothing that guards against local minima is then compiled.
         labels: a string for each variable, in the order of the flattened `x0`; a pandas index
             will do. Printing, plots, the page, CSV and frames use them.
+
+    Raises:
+        TypeError, ValueError: at once, if the definition cannot be meant.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> problem = snee.Problem(
+        ...     {"cost": lambda x, price: price * x**2, "output": lambda x, price: x},
+        ...     x0=1.0,
+        ...     args=(3.0,),
+        ...     bounds=(0, 5),
+        ...     maximize="output",
+        ... )
+        >>> problem.names, problem.is_convex
+        (('cost', 'output'), True)
     """
 
     x0: PyTree
@@ -84,18 +105,18 @@ class Problem:
 
     def __init__(
         self,
-        objectives: Any,
-        x0: PyTree,
+        objectives: FunctionSet,
+        x0: Tree,
         *,
-        args: Any = (),
-        inequalities: Any = None,
-        equalities: Any = None,
-        bounds: Any = None,
+        args: tuple[Tree, ...] | Tree = (),
+        inequalities: FunctionSet | None = None,
+        equalities: FunctionSet | None = None,
+        bounds: Sequence[Tree] | Vector | None = None,
         maximize: Iterable[str | int] | str | int = (),
         names: Iterable[str] | None = None,
-        scale: Any = None,
+        scale: Vector | None = None,
         convex: bool | None = None,
-        labels: Iterable[Any] | None = None,
+        labels: Iterable[object] | None = None,
     ) -> None:
         if not (convex is None or isinstance(convex, bool | np.bool_)):
             raise TypeError(f"`convex` must be True, False or None, not {convex!r}.")
@@ -114,8 +135,10 @@ class Problem:
         args = inputs.read_args(args, dtype, align)
         bounds = read_bounds(bounds, x0, align)
 
-        definition = Definition(f, g, h, (), (), convex and bool(convex), labels)
-        definition = definition._replace(indexes=tuple(align.known.items())).traced(x0, args)
+        promise = None if convex is None else bool(convex)
+        axes = tuple(align.known.items())
+        definition = Definition(f, g, h, convex=promise, labels=labels, indexes=axes)
+        definition = definition.traced(x0, args)
         q = definition.traces[0].graph.size
         names = inputs.read_names(names, definition.traces[0].keys, q)
         if isinstance(maximize, str) or not isinstance(maximize, Iterable):
@@ -132,27 +155,33 @@ class Problem:
         check_start(traced(self))
 
     @property
-    def objectives(self) -> Any:
+    def objectives(self) -> FunctionSet:
+        """As they were given."""
         return self._definition.objectives.given
 
     @property
-    def inequalities(self) -> Any:
+    def inequalities(self) -> FunctionSet | None:
+        """As they were given."""
         return self._definition.inequalities.given
 
     @property
-    def equalities(self) -> Any:
+    def equalities(self) -> FunctionSet | None:
+        """As they were given."""
         return self._definition.equalities.given
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Of the objectives, in the order of a result's `f`."""
         return self._definition.names
 
     @property
     def maximize(self) -> tuple[str, ...]:
+        """The names of the objectives where more is better."""
         return tuple(self.names[i] for i in self._definition.maximize)
 
     @property
     def convex(self) -> bool | None:
+        """The promise that was given. `is_convex` also counts a proof."""
         return self._definition.convex
 
     @property
@@ -166,12 +195,24 @@ class Problem:
 
     @property
     def labels(self) -> tuple[str, ...] | None:
+        """Of the variables, if any were given."""
         return self._definition.labels
 
-    def replace(self, **changes: Any) -> "Problem":
+    def replace(self, **changes: object) -> "Problem":
         """A copy with some of the constructor's arguments changed.
 
         The functions that stay are traced again only if `x0` or `args` change in shape or dtype.
+
+        Args:
+            **changes: any arguments of `Problem`.
+
+        Returns:
+            The new problem. This one stays as it is.
+
+        Examples:
+            >>> import snee_jax as snee
+            >>> snee.problems.get("GRV2").replace(names=["near", "far"]).names
+            ('near', 'far')
         """
         current = {name: getattr(self, name) for name in _LEAVES} | self._definition._asdict()
         if "objectives" in changes:
@@ -179,10 +220,12 @@ class Problem:
         # A new Series is aligned with those that this problem was built from.
         copy = object.__new__(Problem)
         indexes = current.pop("indexes")
+        del current["constraint_names"]
         is_alike = "x0" not in changes or _shapes(changes["x0"]) == _shapes(self.x0)
         if is_alike:
             vars(copy).update(_indexes=indexes, _data_axes=self._data_axes)
-        Problem.__init__(copy, **(current | changes))
+        current.update(changes)
+        Problem.__init__(copy, **current)
         return copy
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -276,13 +319,16 @@ def indexes(problem: Problem) -> Indexes:
 
 
 def legend(problem: Problem) -> Legend:
-    _, inequalities, equalities = problem._definition.traced(problem.x0, problem.args).traces
-    return Legend(problem.labels, inequalities.keys, equalities.keys)
+    inequalities, equalities = problem._definition.traced(problem.x0, problem.args).constraint_names
+    return Legend(problem.labels, inequalities, equalities)
 
 
 def labelled(problem: Problem, result: Result) -> Result:
-    """Names are no part of a compiled program, so they join its result here."""
-    return dataclasses.replace(cast(Any, result), _legend=legend(problem))
+    """Names are no part of a compiled program, so they join its result here, as do the signs."""
+    known: dict[str, Any] = {"_legend": legend(problem)}
+    if isinstance(result, Knee):
+        known["_signs"] = np.broadcast_to(traced(problem).signs, result.f.shape).copy()
+    return dataclasses.replace(cast(Any, result), **known)
 
 
 def variable_names(problem: Problem, positions: Iterable[int]) -> list[str]:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .legend import entries, size
+from .._runtime.trees import is_traced
+from .legend import Legend, entries, size
 
 _SHORT = 8  # variables: up to here x is printed whole
 _LARGEST = 10  # how many entries of a longer one are
@@ -15,37 +17,45 @@ _MOST_NAMES = 6  # in a list
 _UNNAMED = re.compile(r"equalities(\[\d+\])*")
 
 
-class Active(NamedTuple):
-    """For each variable, or each inequality: whether it holds the point in place."""
+class Constraints(NamedTuple):
+    """A number or a flag for each constraint, and for each variable's bounds."""
 
-    lower: np.ndarray
-    upper: np.ndarray
-    inequalities: np.ndarray
+    inequalities: Any
+    equalities: Any
+    lower: Any
+    upper: Any
 
 
 def label(name: str) -> str:
     return name if name.isprintable() else repr(name)
 
 
-def flat(tree: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+def flat(tree: Any) -> Any:
+    xp: Any = jnp if is_traced(tree) else np
+    return xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 
 
-def active(result: Any) -> Active | None:
-    """Of a `Solution` or a `Knee`. None after a failure, and for a knee from an older pickle."""
-    if not result.success or getattr(result, "_point", True) is None:
-        return None
+def pressed(result: Any) -> Constraints | None:
+    """Which inequalities and bounds hold a `Solution` or a `Knee` in place.
+
+    None for a knee from an older pickle.
+    """
     count = size(result._legend.inequalities)
+    equalities = np.ones(size(result._legend.equalities), bool)
     if hasattr(result, "multipliers"):
         y = result.multipliers
-        return Active(flat(y.lower) > 0, flat(y.upper) > 0, np.asarray(y.inequalities)[:count] > 0)
-    _, _, rows, side, _ = result._point
-    side = np.asarray(side)[: flat(result.x).size]
-    return Active(side < 0, side > 0, np.asarray(rows)[:count])
+        inequalities = flat(y.inequalities)[:count] > 0
+        return Constraints(inequalities, equalities, flat(y.lower) > 0, flat(y.upper) > 0)
+    if result._point is None:
+        return None
+    _, _, active, side, _ = result._point
+    side = flat(side)[: flat(result.x).size]
+    return Constraints(flat(active)[:count], equalities, side < 0, side > 0)
 
 
 def variables(result: Any) -> str:
-    x, legend = flat(result.x), result._legend
+    x = flat(result.x)
+    legend = result._legend
     if x.size <= _SHORT and legend.labels is None:
         shown = jax.tree.map(lambda leaf: _Text(_numbers(np.asarray(leaf).tolist())), result.x)
         return f"x = {shown!r}"
@@ -56,23 +66,24 @@ def variables(result: Any) -> str:
     lines = [f"  {name:<{width}}   {value:.6g}" for name, value in zip(names, x[rows], strict=True)]
     if x.size <= _SHORT:
         return "\n".join(["x:", *lines])
-    held = active(result)
+    held = pressed(result) if result.success else None
     counts = {"zero": (x == 0).sum(), "on a bound": held and (held.lower | held.upper).sum()}
     facts = [f"{n:,} {'is' if n == 1 else 'are'} {what}" for what, n in counts.items() if n]
-    title = f"x has {x.size:,} variables" + f", of which {' and '.join(facts)}" * bool(facts)
+    title = f"x has {x.size:,} variables" + (f", of which {' and '.join(facts)}" if facts else "")
     more = "The largest" if len(rows) < np.count_nonzero(x) else "Those that are not zero"
     return "\n".join([f"{title}. {more}:" if lines else f"{title}.", *lines])
 
 
 def holds(result: Any) -> list[str]:
     """A sentence for each kind of bound or constraint that is active."""
-    held, legend = active(result), result._legend
+    held = pressed(result) if result.success else None
+    legend = result._legend
     if held is None:
         return []
 
     def listed(title: str, flags: np.ndarray, names: Any) -> list[str]:
         rows = np.flatnonzero(flags)
-        return [f"{title}: {_few(names(rows[:_MOST_NAMES]), rows.size)}."] * bool(rows.size)
+        return [f"{title}: {_few(names(rows[:_MOST_NAMES]), rows.size)}."] if rows.size else []
 
     def variables(rows: np.ndarray) -> list[str]:
         return legend.variables(result.x, rows)
@@ -90,12 +101,31 @@ def holds(result: Any) -> list[str]:
         *listed("At the lower bound", held.lower, variables),
         *listed("At the upper bound", held.upper, variables),
         *inequalities,
-        *[f"Equalities: {_few(named[:_MOST_NAMES], len(named))}."] * bool(named),
+        *([f"Equalities: {_few(named[:_MOST_NAMES], len(named))}."] if named else []),
     ]
 
 
+def breaks(excess: Constraints, legend: Legend, x: Any) -> list[str]:
+    """A sentence for each kind of constraint that a design like x breaks, by this `excess`."""
+    namers: dict[str, Any] = {
+        "Broken inequalities": lambda rows: entries(legend.inequalities, rows),
+        "Broken equalities": lambda rows: entries(legend.equalities, rows),
+        "Below the lower bound": lambda rows: legend.variables(x, rows),
+        "Above the upper bound": lambda rows: legend.variables(x, rows),
+    }
+    lines = []
+    for (title, names), amounts in zip(namers.items(), map(np.asarray, excess), strict=True):
+        if count := int(np.count_nonzero(amounts)):
+            rows = np.flatnonzero(amounts)[:_MOST_NAMES]
+            pairs = zip(names(rows), amounts[rows], strict=True)
+            items = [f"{label(name)} by {amount:.3g}" for name, amount in pairs]
+            lines.append(f"{title}: {_few(items, count)}.")
+    return lines
+
+
 def _few(names: Sequence[str], count: int) -> str:
-    return ", ".join(map(label, names)) + f" and {count - len(names):,} more" * (count > len(names))
+    more = count - len(names)
+    return ", ".join(map(label, names)) + (f" and {more:,} more" if more else "")
 
 
 class _Text(str):

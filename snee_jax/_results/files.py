@@ -1,15 +1,19 @@
 """Writing files, and text that a spreadsheet leaves alone."""
 
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
 
+_MONTHS = "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+_DATE = re.compile(rf"({_MONTHS}|oct(ober)?|nov(ember)?|dec(ember)?)[ ./-]*\d[\d ,./-]*", re.I)
+
 
 def as_text(name: str) -> str:
     """An apostrophe stops a spreadsheet from reading a name as a formula, a number or a date."""
-    plain = name[:1].isalpha() and name.upper() not in ("TRUE", "FALSE")
-    return name if plain else f"'{name}"
+    is_value = name.upper() in ("TRUE", "FALSE") or _DATE.fullmatch(name)
+    return name if not name or (name[0].isalpha() and not is_value) else f"'{name}"
 
 
 def check_writable(path: Path) -> None:

@@ -7,11 +7,27 @@ import warnings
 
 
 class SneeWarning(UserWarning):
-    """A numerical failure, or a result that needs care, in an eager call."""
+    """A numerical failure, or a result that needs care, in an eager call.
+
+    Examples:
+        >>> import warnings
+        >>> import snee_jax as snee
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", snee.SneeWarning)  # a failure now raises
+        ...     knee = snee.find_knee(snee.problems.get("GRV2"))
+    """
 
 
 class Status(enum.IntEnum):
-    """The outcome of a solve or a search. `message` names the cause and what to try."""
+    """The outcome of a solve or a search. `message` names the cause and what to try.
+
+    A batch, or a result under `jit`, has an array of these integer codes.
+
+    Examples:
+        >>> import snee_jax as snee
+        >>> snee.Status(1).name
+        'INFEASIBLE'
+    """
 
     SUCCESS = 0
     INFEASIBLE = 1
@@ -28,6 +44,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause, and what to try."""
         return _MESSAGES[self]
 
     def __str__(self) -> str:
@@ -62,7 +79,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid. Check that weights are finite, non-negative and not all zero, "
-        "that limits are finite, that 0 <= min_weight <= 1/q, and that lower <= upper."
+        "that limits are finite, that 0 <= min_weight <= 1/q, that lower <= upper, and that a "
+        "result to assess is of this problem's data."
     ),
     Status.INVALID_SCALE: (
         "`scale` is not positive and finite, as when `normalize` meets an objective without a "
@@ -93,7 +111,10 @@ _MESSAGES = {
 
 def warn(message: str) -> None:
     """Gives a `SneeWarning` that points at the first caller outside this package."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SneeWarning, stacklevel=level)

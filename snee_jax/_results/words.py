@@ -3,13 +3,16 @@
 import dataclasses
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.precision import precision
 from . import design
 from .design import label
-from .status import Doubt
+from .origin import failed_rows
+from .status import Doubt, Status
+from .trades import NEGLIGIBLE, steps
 
 NO_FINITE_MCF = (
     "No weights have a finite MCF: the front is made of corners, or some objectives do not "
@@ -32,18 +35,36 @@ DOUBTS: dict[int, str] = {
     ),
 }
 _SEVERAL_MINIMA = "There are several local minima in x, and this is the best found."
-PRONOUNCED, WEAK = 0.2, 0.02  # the least bend of each kind of knee
+# The least bend of each kind of knee:
+PRONOUNCED = 0.2
+WEAK = 0.02
 _MCF = " (how unevenly the objectives respond to their weights; 1 is best)"
-_LOPSIDED = 0.8  # a regret that is worth a remark
-_STEP = 0.01  # of an objective's range
+_LOPSIDED = 0.8  # a regret that is worth a remark, if another is far less
+_HIGH_REGRET = 0.75  # above this, printing points to `max_regret`
+_CAP_IT = "`max_regret=0.6` would give the knee among the points where no regret is above 0.6."
+_SAME = 1e-4  # of a range: a smaller difference is not worth words
+_TIED = (
+    "Another knee, far from this one, has an MCF within 1% of it, so a small change in the data "
+    "can swap them. `find_knees` lists them, and `limits` or `max_regret` chooses."
+)
+
+
+class Wishes(NamedTuple):
+    """What `solve_target` was asked for."""
+
+    targets: dict[int, float]  # by the objective's index
+    signs: np.ndarray  # −1 for an objective that is maximised
 
 
 def verdict(result: Any) -> str:
-    bend, regret = float(result.bend), np.asarray(result.regret)
     if not result.success:
         return f"No verdict. {result.status}"
+    if result.better is not None:
+        return _design_verdict(result)
     if result.at_end:
         return "No knee: this is an end of a hollow front. `solve_target` gives a balanced point."
+    bend = float(result.bend)
+    regret = np.asarray(result.regret)
     if np.isnan(bend):
         text = (
             "No verdict: the objectives' own optima span no plane, so there is no bend to measure."
@@ -62,64 +83,128 @@ def verdict(result: Any) -> str:
     return text
 
 
-def steps(result: Any) -> list[str]:
-    """What a small gain in each objective costs in any one of the others."""
-    names, rates = list(map(label, result.names)), np.asarray(result.exchange_rates)
-    gains, lines = _STEP * np.abs(np.asarray(result.worst) - np.asarray(result.best)), []
-    amount = "at least" if result.at_corner else "about"
-    for j in np.flatnonzero((gains > 0) & (np.asarray(result.regret) > _STEP)):
-        payers = (i for i, rate in enumerate(rates[:, j]) if i != j and 0 < rate < np.inf)
-        costs = [f"{names[i]} by {amount} {rates[i, j] * gains[j]:.3g}" for i in payers]
-        if costs or np.isfinite(np.delete(rates[:, j], j)).any():
-            cost = f"worsens {', or '.join(costs)}" if costs else "costs next to nothing at first"
-            lines.append(f"Improving {names[j]} by {gains[j]:.3g} {cost}.")
-    return lines
+def _design_verdict(result: Any) -> str:
+    ranges = np.asarray(result.worst) - np.asarray(result.best)
+    gains = (np.asarray(result.f) - np.asarray(result.better.f))[ranges != 0] / ranges[ranges != 0]
+    opening = "The design is feasible." if result.feasible else "The design is not feasible."
+    if not gains.size:
+        return f"{opening} The objectives do not conflict, and `better` is best in all of them."
+    share = f"{100 * abs(gains.min()):.3g}% of its range"
+    if gains.min() > _SAME:
+        return f"{opening} `better` improves every objective by at least {share}."
+    if gains.min() < -_SAME:
+        return f"{opening} No point that was found is as good: `better` gives up at most {share}."
+    if gains.max() > _SAME:
+        return f"{opening} `better` improves some objectives, and leaves the others as they are."
+    return f"{opening} Its objectives lie on the front: none can improve unless another worsens."
 
 
 def assessment(result: Any) -> str:
-    table = _table(result.names, value=result.f, **_standing(result))
-    return _page(verdict(result), table, *(steps(result) if result.success else ()))
+    better = result.better
+    if better is None:
+        table = _table(result.names, value=result.f, **_standing(result))
+        return _page(verdict(result), table, *_advice(result, result._response is not None))
+    table = _table(result.names, value=result.f, **_standing(result), better=better.f)
+    return _page(verdict(result), table, *design.breaks(result._broken, better._legend, better.x))
 
 
 def solution(result: Any) -> str:
-    parts = (_objectives(result), *_design(result), _failure(result), *_judgement(result))
-    return _page("Solution", *parts)
+    parts = (_objectives(result), *_design(result), _failure(result), *_judgement(result, False))
+    return _page("Solution", *parts, *_wishes(result))
+
+
+def _wishes(result: Any) -> list[str]:
+    """How a result of `solve_target` compares with what was asked."""
+    if result._wishes is None or not result.success:
+        return []
+    targets, signs = result._wishes
+    f = np.asarray(result.f)
+    known = result._assessment
+    ranges = np.abs(known.worst - known.best) if known else np.zeros_like(f)
+    slack = precision(f.dtype).tight * (np.abs(f) + ranges)
+    shortfalls = {i: signs[i] * (f[i] - target) for i, target in targets.items()}
+    missed = [
+        f"{label(result.names[i])} ({targets[i]:.6g}) by {shortfall:.3g}"
+        for i, shortfall in shortfalls.items()
+        if shortfall > slack[i]
+    ]
+    left_out = [label(name) for i, name in enumerate(result.names) if i not in targets]
+    lines = []
+    if targets:
+        lines.append(f"Targets missed: {', '.join(missed)}." if missed else "Every target is met.")
+    if left_out:
+        lines.append(f"Without a target, and so aimed at their best: {', '.join(left_out)}.")
+    if missed:
+        lines.append("A target is a wish. `find_knee(problem, limits=...)` makes it binding.")
+    return lines
 
 
 def knee(result: Any) -> str:
     if not result.success:
-        return _page("No knee found", _failure(result), _objectives(result), *_design(result))
-    weights = np.asarray(result.weights)
-    notes = []
-    if result.at_end:
-        notes.append(AT_END)
-    elif np.isnan(result.mcf):
-        notes.append(f"At a corner. {NO_FINITE_MCF}")
-    elif result.at_corner:
-        notes.append("At a corner: nearby weights give this same point.")
-    elif np.isnan(result.jacobian).any():
-        notes.append("On a straight piece of the front: its other points are as good.")
-    if result.on_edge:
-        notes.append(
-            f"An edge knee: {label(result.names[weights.argmin()])} has no weight. "
-            "Set min_weight to keep every objective in play."
-        )
-    for i in np.flatnonzero(result.binding):
-        price = float(result.prices[i])
-        gain = f": each unit that it gives way lowers the MCF by {price:.3g}" * (0 < price < np.inf)
-        notes.append(f"The limit on {label(result.names[i])} binds{gain}.")
-    judgement = _judgement(result)
-    is_news = weights.size > 2 or not judgement
+        fault = result._origin and result._origin.faults[0]
+        title = f"No knee found: {fault}" if fault else "No knee found"
+        return _page(title, _failure(result), _objectives(result), *_design(result))
+    title = f"Knee with MCF {float(result.mcf):.6g}{_MCF if np.isfinite(result.mcf) else ''}"
+    judgement = _judgement(result, True)
+    notes = _notes(result)
+    if not notes and (len(result.names) > 2 or not judgement):
+        notes = ["An interior knee: every objective has weight."]
     return _page(
-        "No knee: an end of the front"
-        if result.at_end
-        else f"Knee with MCF {float(result.mcf):.6g}{_MCF * bool(np.isfinite(result.mcf))}",
+        "No knee: an end of the front" if result.at_end else title,
         _objectives(result),
         *_design(result),
         *judgement,
-        *(notes or ["An interior knee: every objective has weight."] * is_news),
+        *notes,
+        _TIED if result.is_tied else "",
         _starts(result),
     )
+
+
+def _notes(knee: Any) -> list[str]:
+    """On what keeps a knee from being an ordinary one."""
+    notes = []
+    if knee.at_end:
+        notes.append(AT_END)
+    elif np.isnan(knee.mcf):
+        notes.append(f"At a corner. {NO_FINITE_MCF}")
+    elif knee.at_corner:
+        notes.append("At a corner: nearby weights give this same point.")
+    elif np.isnan(knee.jacobian).any():
+        notes.append("On a straight piece of the front: its other points are as good.")
+    weights = np.asarray(knee.weights)
+    lightest = label(knee.names[weights.argmin()])
+    mend = "Set min_weight to keep every objective in play."
+    if knee.on_edge:
+        notes.append(f"An edge knee: {lightest} has no weight. {mend}")
+    elif weights.min() <= NEGLIGIBLE * weights.max():
+        notes.append(f"Nearly an edge knee: {lightest} has next to no weight. {mend}")
+    for i in np.flatnonzero(knee.binding):
+        price = float(np.asarray(knee.prices)[i])
+        gain = f": each unit that it gives way lowers the MCF by {price:.3g}"
+        binds = f"The limit on {label(knee.names[i])} binds"
+        notes.append(f"{binds}{gain}." if 0 < price < np.inf else f"{binds}.")
+    return notes
+
+
+def batch(knees: Any) -> str:
+    solved = np.asarray(knees.success)
+    f = np.asarray(knees.f)[solved]
+    parts = []
+    if len(f):
+        parts.append(_table(knees.names, least=f.min(0), median=np.median(f, 0), most=f.max(0)))
+    flags = {
+        "Edge knees, where some objective has no weight": knees.on_edge,
+        "Tied with another knee": knees.is_tied,
+        "At an end of a hollow front": knees.at_end,
+    }
+    if knees._assessment is not None:
+        is_high = (knees._assessment.regret > _HIGH_REGRET).any(1)
+        flags[f"With a regret above {_HIGH_REGRET}, which `max_regret` can cap"] = is_high
+    counts = {what: (np.asarray(rows) & solved).sum() for what, rows in flags.items()}
+    parts += [f"{what}: {count:,}." for what, count in counts.items() if count]
+    for status in map(Status, np.unique(np.asarray(knees._code)[~solved])):
+        parts.append(f"{status.name}: {failed_rows(knees, status)}.\n  {status.message}")
+    return _page(f"Batch of knees: {len(f):,} of {solved.size:,} rows succeeded", *parts)
 
 
 def front(result: Any) -> str:
@@ -163,9 +248,19 @@ def _standing(result: Any) -> dict[str, Any]:
     return {"best": result.best, "worst": result.worst, "regret": np.round(result.regret, 3)}
 
 
-def _judgement(result: Any) -> list[str]:
+def _judgement(result: Any, is_knee: bool) -> list[str]:
     known = result._assessment
-    return [verdict(known), *steps(known)] if known and not known.at_end else []
+    return [verdict(known), *_advice(known, is_knee)] if known and not known.at_end else []
+
+
+def _advice(assessment: Any, is_knee: bool) -> list[str]:
+    if not assessment.success:
+        return []
+    regret = np.asarray(assessment.regret)
+    if not (is_knee and regret.max() > _HIGH_REGRET):
+        return steps(assessment)
+    name = label(assessment.names[regret.argmax()])
+    return [f"The regret of {name} is {regret.max():.2f}. {_CAP_IT}", *steps(assessment)]
 
 
 def _ranges(names: Sequence[str], f: np.ndarray) -> str:

@@ -1,20 +1,24 @@
 """Many searches at once, over a mesh of devices."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._model.start import with_row
 from .._model.traced import Kind, Traced
 from .._pareto.payoff import payoff
-from .._results import Knee
+from .._pareto.standing import extremes_of, failed_by, standing_of, within_regret
+from .._results import Assessment, Knee, Status
 from .._runtime.chunks import in_blocks, take_block
 from .._runtime.compile import compile_ahead, compiled
 from .._runtime.threads import cores
 from .._runtime.trees import PyTree, is_key
-from .knee import best_knee
+from .knee import Starts, best_knee
 from .options import Options
 
 _MAX_WORKERS = 8
@@ -23,9 +27,21 @@ _VARIABLES = {"cpu": 48, "other": 8192}
 _QUADRATIC_ENTRIES = 2**17  # of the matrices, which then stay in the processor's cache
 _MOST_ROWS = 512
 
+Found = tuple[Knee, Assessment | None]  # assessed only if the rows' payoff tables were needed
+
+
+class Shared(NamedTuple):
+    """What all the rows have in common."""
+
+    problem: Traced
+    starts: Starts
+    floor: Array  # the least weight
+    max_regret: Array | None
+
 
 def default_chunk_size(problem: Traced, count: int, devices: list[Any]) -> int:
-    n, on_cpu = problem.n, devices[0].platform == "cpu"
+    n = problem.n
+    on_cpu = devices[0].platform == "cpu"
     size = _VARIABLES["cpu" if on_cpu else "other"] // n
     if problem.kind is Kind.QUADRATIC and problem.sparsity is None and len(problem.names) == 2:
         size = max(size, min(_QUADRATIC_ENTRIES // (n * (n + problem.m)), _MOST_ROWS))
@@ -39,20 +55,21 @@ def _workers(devices: list[Any]) -> int:
 
 
 def search_all(
-    shared: Any,
+    shared: Shared,
     rows: PyTree,
     devices: list[Any],
     chunk_size: int,
     options: Options,
     normalize: bool,
     progress: bool | None,
-) -> Knee:
-    """`shared` is the problem, the starts and the least weight. `rows` has `args`, and any
-    earlier knees."""
-    mesh, size = Mesh(np.array(devices), "batch"), chunk_size * len(devices)
+) -> Found:
+    """`rows` has the `args`, and any earlier knees to follow."""
+    mesh = Mesh(np.array(devices), "batch")
+    size = chunk_size * len(devices)
     # The caller's mesh and its sharded arrays have nothing to do with ours.
     with jax.set_mesh(None):
-        shared, x64 = _distribute(shared, mesh, PartitionSpec()), jax.enable_x64.value
+        shared = _distribute(shared, mesh, PartitionSpec())
+        x64 = jax.enable_x64.value
 
         def arguments(block: PyTree) -> tuple[Any, ...]:
             with jax.enable_x64(x64):
@@ -80,19 +97,38 @@ def _distribute(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
 
 
 @compiled("mesh", "options", "normalize")
-def _search_block(shared: Any, block: Any, mesh: Mesh, options: Options, normalize: bool) -> Knee:
-    def search(shared: Any, row: tuple[Any, ...]) -> Knee:
-        (problem, starts, floor), (args, earlier) = shared, row
-        problem, starts = problem.with_row(args), starts if earlier is None else earlier
-        if normalize:
-            problem = problem.replace(scale=payoff(problem, options.stock, options.restarts)[0])
-        return best_knee(problem, starts, floor, options)[0]
-
+def _search_block(
+    shared: Shared, block: PyTree, mesh: Mesh, options: Options, normalize: bool
+) -> Found:
+    search = functools.partial(_search_row, options=options, normalize=normalize)
     # Each device loops for as long as its own chunk needs, with no communication.
-    specs = {
-        "in_specs": (PartitionSpec(), PartitionSpec("batch")),
-        "out_specs": PartitionSpec("batch"),
-    }
-    sharded = functools.partial(jax.shard_map, mesh=mesh, check_vma=False, **specs)
-    knees = sharded(jax.vmap(search, (None, 0)))(shared, block)
-    return jax.lax.with_sharding_constraint(knees, NamedSharding(mesh, PartitionSpec()))
+    sharded = jax.shard_map(
+        jax.vmap(search, (None, 0)),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec("batch")),
+        out_specs=PartitionSpec("batch"),
+        check_vma=False,
+    )
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.lax.with_sharding_constraint(sharded(shared, block), whole)
+
+
+def _search_row(shared: Shared, row: PyTree, options: Options, normalize: bool) -> Found:
+    args, earlier = row
+    problem = with_row(shared.problem, args)
+    starts = shared.starts if earlier is None else earlier
+    if not normalize and shared.max_regret is None:
+        return best_knee(problem, starts, shared.floor, options)[0], None
+
+    ranges, table = payoff(problem, options.stock, options.restarts)
+    extremes = extremes_of(table, problem.signs)
+    status = extremes.status
+    if normalize:
+        problem = problem.replace(scale=ranges)
+        # Any other failure shows as INVALID_SCALE, but these two are no fault of the scale.
+        is_cause = (status == Status.INFEASIBLE) | (status == Status.NOT_FINITE)
+        status = jnp.where(is_cause, status, Status.SUCCESS)
+    if shared.max_regret is not None:
+        problem = within_regret(problem, extremes, shared.max_regret)
+    knee = failed_by(best_knee(problem, starts, shared.floor, options)[0], status)
+    return knee, standing_of(knee, extremes, None)

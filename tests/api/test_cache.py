@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
-from snee_jax._api import assess
+from snee_jax._api import extremes
 from snee_jax._runtime import compile, disk
 
 
@@ -73,10 +73,10 @@ def test_a_search_is_one_program_only_if_it_comes_first_and_the_answer_is_the_sa
 
 
 def test_the_payoff_table_is_solved_once_for_a_problem(monkeypatch):
-    plain, solved, payoff = problem(2.0, 6), [], assess.payoff
+    plain, solved, payoff = problem(2.0, 6), [], extremes.payoff
     scaled = snee.normalize(plain)
-    monkeypatch.setattr(assess, "payoff", lambda *args: solved.append(args) or payoff(*args))
-    assert assess.known_table(scaled, None).f[0, 0] == 0 and not solved
+    monkeypatch.setattr(extremes, "payoff", lambda *args: solved.append(args) or payoff(*args))
+    assert extremes.known_table(scaled, None).f[0, 0] == 0 and not solved
     solution = snee.solve(plain, [1, 1])
     assert snee.assess(plain, solution).bend == snee.assess(plain, solution).bend
     assert len(solved) == 1

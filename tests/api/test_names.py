@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import snee_jax as snee
 from snee_jax._cli import output
+from snee_jax._model.problem import labelled
 
 LABELS = ["R&D", "=1+1", "two\nlines", *"defghijkl"]
 AIM = np.array([0.9, 0.6, 0.3, 0.1, *[-1] * 8])
@@ -106,3 +107,13 @@ def test_a_series_in_another_order_is_aligned():
 def test_wrong_labels(labels, error, words):
     with pytest.raises(error, match=words):
         allocation(labels=labels)
+
+
+def test_under_jit_a_result_has_the_names_of_its_own_constraints():
+    def capped(name):
+        return snee.Problem(lambda x: [x**2, x], 1.0, inequalities={name: lambda x: 1 - x})
+
+    solution = snee.solve(capped("floor"), [1, 1])
+    relabel = jax.jit(lambda problem: labelled(problem, solution))
+    for name in ("floor", "least"):
+        assert f"Active inequalities: {name}." in repr(relabel(capped(name)))

@@ -5,7 +5,13 @@ import subprocess
 import sys
 import time
 
+import jax
+import numpy as np
+import pytest
+
 import snee_jax as snee
+from snee_jax._model.networks import is_free_network
+from snee_jax._model.problem import traced
 from snee_jax._runtime import progress
 
 
@@ -44,3 +50,22 @@ threading.Thread(target=work).start()
 def test_a_thread_that_outlives_the_main_one():
     done = subprocess.run([sys.executable, "-c", LATE], capture_output=True, text=True)
     assert [round(float(word), 4) for word in done.stdout.split()] == [1, 1, 2], done.stderr
+
+
+def test_normalize_warns_of_a_network_before_it_solves(compilations):
+    inputs = np.linspace(-1, 1, 20)[:, None]
+
+    def problem(activation, **options):
+        def objectives(x):
+            error = activation(inputs * x[0]) @ x[1] - inputs[:, 0]
+            return [error @ error, (x**2).sum()]
+
+        return snee.Problem(objectives, np.ones((2, 16)), **options)
+
+    network = problem(jax.nn.gelu)
+    compilations.clear()
+    with pytest.raises(snee.SneeWarning, match=r"network.*may never end.*`scale=`"):
+        snee.normalize(network)
+    assert not compilations
+    for other in (problem(jax.nn.tanh, bounds=(-1, 1)), problem(lambda z: z)):
+        assert not is_free_network(traced(other))

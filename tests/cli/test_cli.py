@@ -148,6 +148,8 @@ def test_a_failed_run_leaves_the_file_whole(run, file, tmp_path):
         (["knee", "GRV2", "--option", "n"], "NAME=NUMBER"),
         (["knee", "GRV2", "--limit", "f1"], "NAME=NUMBER"),
         (["knee", "GRV2", "--limit", "mass=1"], "no objective"),
+        (["knee", "GRV2", "--max-regret", "-1"], "not negative"),
+        (["batch", "GRV2", "table.csv"], "one dict"),
         (["target", "GRV2", "--target", "f1=nan"], "finite"),
         (["explore", "GRV2", "-o", "no/such/page.html"], "no folder"),
     ],
@@ -178,3 +180,59 @@ def test_what_an_objective_prints_goes_to_standard_error(run, tmp_path):
     code, out, err = run("knee", tmp_path / "noisy.py", "--json")
     assert code == 0 and "tracing" in err and "running" in err
     assert_allclose(json.loads(out)["x"], [1])
+
+
+TABLE_SOURCE = """
+import snee_jax as snee
+objectives = {"Δp": lambda x, s: x**2, "miss": lambda x, s: s["price"] * (x - s["aim"]) ** 2}
+problem = snee.Problem(objectives, 0.0, args=({"aim": 2.0, "price": 1.0},))
+"""
+
+
+@pytest.fixture
+def batch(run, tmp_path):
+    def call(table, *flags):
+        (tmp_path / "model.py").write_text(TABLE_SOURCE, "utf-8")
+        (tmp_path / "table.csv").write_text(table, "utf-8")
+        return run("batch", tmp_path / "model.py", tmp_path / "table.csv", *flags)
+
+    return call
+
+
+def test_a_batch_has_a_line_for_every_row_and_keeps_text_as_text(batch):
+    table = "Aim;case;note\n4,5;=1+1;\nabout 3;May 2024;007\n6;Zürich;ok\n"
+    code, out, err = batch(table, "--csv")
+    headings, *rows = csv.reader(io.StringIO(out))
+    assert code == 0 and "line 3, 'May 2024' (Aim is 'about 3', which is no number)" in err
+    assert headings[:3] == ["case", "note", "Δp"]
+    assert headings[-6:] == ["x", "success", "status", "mcf", "on_edge", "is_tied"]
+    assert [row[:2] for row in rows] == [["'=1+1", ""], ["'May 2024", "'007"], ["Zürich", "ok"]]
+    assert rows[1][-6:] == ["", "0", "NOT_FINITE", "", "0", "0"]
+    assert_allclose([float(rows[0][-6]), float(rows[2][-6])], [2.25, 3])
+
+    first, second, _ = json.loads(batch(table, "--json")[1], parse_constant=pytest.fail)["knees"]
+    assert first["text"] == {"case": "=1+1", "note": ""} and first["fault"] is None
+    assert second["status"] == "NOT_FINITE" and "about 3" in second["fault"]
+
+
+def test_a_batch_fails_only_if_every_row_does_and_spares_its_table(batch, tmp_path):
+    code, out, _ = batch("aim\nx\ny\nz\n", "--csv")
+    assert code == 1 and out.count("NOT_FINITE") == 3
+    code, _, err = batch("aim\n1\n", "--csv", tmp_path / "table.csv")
+    assert code == 2 and "overwrite" in err
+    assert (tmp_path / "table.csv").read_text() == "aim\n1\n"
+
+
+def test_max_regret_is_a_flag(run, file):
+    assert_allclose(json.loads(run("knee", file, "--max-regret", 0.3, "--json")[1])["x"], [1])
+    code, _, err = run("knee", file, "--max-regret", 0.2)
+    assert code == 1 and "`max_regret`, which may be too tight" in err
+
+
+@pytest.mark.parametrize(("flags", "name"), [([], b"\\u0394p"), (["--csv"], "Δp".encode())])
+def test_a_name_that_standard_output_cannot_encode(run, tmp_path, monkeypatch, flags, name):
+    (tmp_path / "model.py").write_text(TABLE_SOURCE, "utf-8")
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    assert run("knee", tmp_path / "model.py", *flags)[0] == 0
+    assert name in stream.buffer.getvalue()
