@@ -11,44 +11,36 @@ import numpy as np
 
 from .design import label
 
-_GAIN = 0.01  # the longest step in the objective that improves
-_COST = 0.05  # and in one that pays for it
-_DRIFT = 0.2  # the most that the logarithm of an exchange rate may change over a step
 NEGLIGIBLE = 0.02  # a weight, as a share of the largest, that is next to nothing
+_GAIN = 0.01  # the longest step in an objective that improves
+_COST = 0.05  # and in one that pays for it
+_SHORTEST = 0.001  # a trade that gains less is not worth a sentence
+_DRIFT = 0.2  # the most that the logarithm of an exchange rate may change over a step
 _OFF_FRONT = 0.01  # the share of a step that may lie outside the front's tangent plane
 
 
 def steps(assessment: Any) -> list[str]:
-    """A sentence for each objective that can improve, and for each that has next to no weight."""
-    ranges = np.abs(np.asarray(assessment.worst, float) - np.asarray(assessment.best, float))
-    weights = _weights(np.asarray(assessment.exchange_rates, float), ranges)
-    is_weighty = weights > NEGLIGIBLE
-    front = _Tangent(assessment, ranges, weights, np.flatnonzero(is_weighty))
-    lines = [front.improving(j) for j in range(len(front.names))]
-    lines += [
-        f"{label(assessment.names[i])} has {'next to no' if weights[i] else 'no'} weight, so "
-        "improving it costs next to nothing at first, and letting it worsen buys next to nothing."
-        for i in np.flatnonzero((ranges > 0) & (weights <= NEGLIGIBLE))
-    ]
+    """A sentence for each objective that can improve."""
+    front = _Tangent(assessment)
+    lines = (front.improving(j) for j in np.flatnonzero(front.regret > _GAIN))
     return [line for line in lines if line]
 
 
-def _weights(rates: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Those that the objectives would have if they were normalised, as shares of the largest."""
-    finite = rates[np.isfinite(rates).all(1)]  # each such row is a multiple of the prices
-    weights = finite[0] * ranges if len(finite) else 0 * ranges
-    return weights / weights.max() if weights.max() > 0 else np.full_like(ranges, np.nan)
-
-
 class _Tangent:
-    """The front near the point, in the objectives that have weight."""
+    """The front near the assessed point, in the objectives that have a range."""
 
-    def __init__(self, assessment: Any, ranges: Any, weights: Any, kept: np.ndarray) -> None:
+    def __init__(self, assessment: Any) -> None:
+        ranges = np.abs(np.asarray(assessment.worst, float) - np.asarray(assessment.best, float))
+        kept = np.flatnonzero(ranges > 0)
         self.names = [label(assessment.names[i]) for i in kept]
         self.ranges = ranges[kept]
-        self.weights = weights[kept]
         self.regret = np.asarray(assessment.regret, float)[kept]
         self.amount = "at least" if assessment.at_corner else "about"
+        # The weights that they would have if they were normalised. The rates that the heaviest
+        # objective pays are in proportion to the weights in the user's units.
+        rates = np.asarray(assessment.exchange_rates, float)
+        self.weights = (rates[rates.max(1).argmin()] * ranges)[kept]
+        self.has_weight = self.weights > NEGLIGIBLE * self.weights.max(initial=0)
         # How they change with the logarithms of their weights, if that is known.
         self.response = None
         if assessment._response is not None and not assessment.at_corner:
@@ -58,10 +50,11 @@ class _Tangent:
 
     def improving(self, j: int) -> str:
         """At the cost of any one other objective, where the front has such steps."""
-        if self.regret[j] <= _GAIN or len(self.names) < 2:
-            return ""
-        trades = [self._trade(j, i) for i in range(len(self.names)) if i != j]
-        trades = [trade for trade in trades if self._longest(trade)]
+        if not self.has_weight[j]:
+            reason = f"it has {'next to no' if self.weights[j] else 'no'} weight"
+            return f"Improving {self.names[j]} costs next to nothing at first: {reason}."
+        trades = [self._trade(j, i) for i in np.flatnonzero(self.has_weight) if i != j]
+        trades = [trade for trade in trades if self._longest(trade) > _SHORTEST]
         if not trades:
             return self._by_its_weight(j)
         gain = min(map(self._longest, trades))
@@ -90,17 +83,17 @@ class _Tangent:
 
     def _longest(self, step: np.ndarray) -> float:
         """The largest multiple of the step that can be trusted; 0 if the front has no such step."""
-        room = np.where(step > 0, (1 - self.regret).clip(max=_COST), self.regret.clip(max=_GAIN))
+        room = np.where(step > 0, (1 - self.regret).clip(0, _COST), self.regret.clip(0, _GAIN))
         moves = np.abs(step) > _OFF_FRONT
         longest = (room[moves] / np.abs(step[moves])).min()
-        if self.response is not None:
-            # Weights that all grow alike move nothing, so that direction is only round-off.
-            basis = np.eye(len(step)) - 1 / len(step)
-            change = np.linalg.lstsq(self.response @ basis, step, rcond=1e-4)[0]
-            if np.abs(self.response @ change - step).max() > _OFF_FRONT * np.abs(step).max():
-                return 0
-            longest = min(longest, _DRIFT / np.ptp(change))
-        return longest if longest > _GAIN**2 else 0
+        if self.response is None:
+            return longest
+        # Weights that all grow alike move nothing, so that direction is only round-off.
+        response = self.response - self.response.mean(1, keepdims=True)
+        change = np.linalg.lstsq(response, step, rcond=1e-4)[0]
+        if np.abs(response @ change - step).max() > _OFF_FRONT * np.abs(step).max():
+            return 0
+        return min(longest, _DRIFT / np.ptp(change))
 
     def _changes(self, step: np.ndarray) -> list[str]:
         """The objectives that the step raises, in the user's units."""

@@ -189,7 +189,9 @@ def test_each_printed_trade_exists_on_the_front(weights):
 
 def test_a_weight_that_is_next_to_nothing_pays_for_no_step():
     _, text = printed_steps([[0, 0], [2, 0], [0.5, 1.5]], [0.5, 0.499, 0.001])
-    assert "f3 has next to no weight" in text and "f3 by" not in text
+    assert "Improving f3 costs next to nothing at first: it has next to no weight." in text
+    costs = re.findall(r"f3 by about ([\d.e-]*\d)", text)
+    assert max(map(float, costs)) < 0.05  # at the exchange rate, a step would cost 20
 
 
 def test_on_a_curve_the_other_objectives_cannot_be_held():
