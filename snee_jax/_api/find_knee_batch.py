@@ -20,7 +20,7 @@ from .._search.batch import Shared, default_chunk_size, search_all
 from .._search.follow import Earlier
 from .arguments import read_count, read_max_regret, read_options, with_limits
 from .cautions import warn_about_knee, warn_of_network
-from .rows import blaming, read_rows
+from .rows import read_rows
 
 
 def find_knee_batch(
@@ -104,7 +104,9 @@ def find_knee_batch(
     # A blank cell fails its row even if the functions happen to swallow a NaN.
     blank = np.where(rows.is_blank, Status.NOT_FINITE, Status.SUCCESS)
     knees = labelled(problem, failed_by(knees, blank))
-    vars(knees)["_origin"] = blaming(rows.origin, np.asarray(knees.status))
+    # An infinite number can be meant, so it is no fault in a row that succeeds.
+    faults = np.where(knees.success, "", rows.origin.faults)
+    vars(knees)["_origin"] = rows.origin._replace(faults=faults)
     vars(knees)["_assessment"] = assessments and failed_by(assessments, knees.status)
     warn_about_knee(problem, knees, limits, max_regret)
     return knees

@@ -13,9 +13,10 @@ import numpy as np
 from .._model.indexes import Indexes, is_pandas, names_of, places
 from .._model.inputs import is_missing, read_data
 from .._model.problem import Problem, describe, indexes, traced
-from .._results import Status
 from .._results.origin import Origin
 from .._runtime.trees import flatten_tree, is_key, is_traced
+
+_NEAR_MISS = 0.8  # the `likeness` of a heading to a key, after a slip in typing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,13 +81,8 @@ def read_rows(problem: Problem, args: Any) -> Rows:
     return Rows(flatten_tree(problem.args)[1].unflatten(arrays), origin, is_blank)
 
 
-def blaming(origin: Origin, codes: np.ndarray) -> Origin:
-    """An infinite number can be meant, so a fault is kept only where the search met it."""
-    return origin._replace(faults=np.where(codes == Status.NOT_FINITE, origin.faults, ""))
-
-
 def unknown_column(heading: Any, keys: Iterable[Any]) -> str:
-    """Says that a column of numbers is not among the keys, and which is nearest."""
+    """Says that a column is not among the keys, and which is nearest."""
     nearest = max(keys, key=lambda key: likeness(heading, key))
     return f"The column {heading!r} matches no key of `args`. The nearest is {nearest!r}."
 
@@ -135,23 +131,30 @@ def _matched(own: dict[Any, Any], table: Any) -> dict[Any, Any]:
             f"The problem's `args` has a dict, so the batch needs a DataFrame or a dict of "
             f"columns, not a {type(table).__name__}."
         )
+    left_out = [key for key in own if key not in columns]
     for heading, column in columns.items():
-        if heading not in own and column is not None and not _is_text(column):
+        if heading in own or column is None:
+            continue
+        # Numbers with decimal commas are text to pandas, so a near miss is refused in any case.
+        if not _is_text(column) or any(likeness(heading, key) >= _NEAR_MISS for key in left_out):
             raise ValueError(
                 f"{unknown_column(heading, own)} Rename it, drop it, or make it the index."
             )
-    if not any(key in columns for key in own):
+    if len(left_out) == len(own):
         raise ValueError(f"The table has none of the columns {list(own)}.")
     return columns
 
 
 def _is_text(column: Any) -> bool:
     """Or dates, or nothing at all. A few words among numbers do not make it so."""
+
+    def is_data(cell: Any) -> bool:
+        is_array = hasattr(cell, "shape") and not isinstance(cell, str | np.datetime64)
+        return is_array or isinstance(cell, numbers.Number | Mapping | list | tuple)
+
     values = np.asarray(column, None if hasattr(column, "dtype") else object)
-    if values.dtype.kind in "mM":
-        return True
     filled = [cell for cell in values.flat if not is_missing(cell)]
-    return 2 * sum(isinstance(cell, numbers.Real | np.bool_) for cell in filled) <= len(filled)
+    return 2 * sum(map(is_data, filled)) <= len(filled)
 
 
 def _aligned(columns: list[_Column], align: Indexes) -> tuple[Any, list[_Column]]:

@@ -134,9 +134,10 @@ def print_text(text: str) -> None:
 
 
 def print_csv(text: str) -> None:
-    """An escape would change a name, so what standard output cannot encode is sent as a file is."""
+    """An escape would change a name, so what standard output cannot encode is sent in UTF-8."""
+    text = text.replace("\r\n", "\n")
     try:
-        sys.stdout.write(text.replace("\r\n", "\n"))
+        sys.stdout.write(text)
     except UnicodeEncodeError:
         sys.stdout.flush()
-        sys.stdout.buffer.write(encode_csv(text))
+        sys.stdout.buffer.write(text.encode())

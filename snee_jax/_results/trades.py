@@ -22,7 +22,7 @@ _OFF_FRONT = 0.01  # the share of a step that may lie outside the front's tangen
 def steps(assessment: Any) -> list[str]:
     """A sentence for each objective that can improve."""
     front = _Tangent(assessment)
-    lines = (front.improving(j) for j in np.flatnonzero(front.regret > _GAIN))
+    lines = (front.improving(j) for j in np.flatnonzero(front.regret > _GAIN).tolist())
     return [line for line in lines if line]
 
 
@@ -53,7 +53,8 @@ class _Tangent:
         if not self.has_weight[j]:
             reason = f"it has {'next to no' if self.weights[j] else 'no'} weight"
             return f"Improving {self.names[j]} costs next to nothing at first: {reason}."
-        trades = [self._trade(j, i) for i in np.flatnonzero(self.has_weight) if i != j]
+        payers = np.flatnonzero(self.has_weight).tolist()
+        trades = [self._trade(j, i) for i in payers if i != j]
         trades = [trade for trade in trades if self._longest(trade) > _SHORTEST]
         if not trades:
             return self._by_its_weight(j)

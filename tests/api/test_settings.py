@@ -40,6 +40,7 @@ def test_eager_calls_under_the_strictest_settings():
         knee = snee.find_knee(problem)
         assert "interior" in repr(knee) and knee.exchange_rates.shape == (3, 3)
         assert snee.subfront(problem, knee, divisions=20).mcm > 0
+        assert snee.assess(problem, knee).feasible and knee.coefficients.shape == (3,)
     assert_allclose(knee.x, CENTRES.mean(0), atol=1e-8)
 
 

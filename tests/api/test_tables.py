@@ -121,6 +121,8 @@ def test_nullable_columns_keep_integers_and_flags():
     [
         (TABLE.rename(columns={"cap": "cup"}), ValueError, "'cup' matches no key.*'cap'"),
         ({"aim": [1], "prize": [2]}, ValueError, "'prize' matches no key.*'price'"),
+        ({"aim": [1], "prize": ["2,5"]}, ValueError, "'prize' matches no key"),
+        ({"aim": [1], "more": {"price": [2]}}, ValueError, "'more' matches no key"),
         (TABLE[["note"]], ValueError, "none of the columns"),
         (TABLE[["aim", "aim"]], ValueError, "more than one column 'aim'"),
         (TABLE.assign(aim=[1, "two", 3, 4]), TypeError, "aim has the text 'two' in row capped"),
