@@ -118,7 +118,7 @@ def objective_space(
     """
     scene = _scene(problem, knee, subfront, front)
     ax = _axes(ax, len(problem.names))
-    _draw_objectives(ax, problem, scene)
+    _draw_space(ax, scene, "f", list(problem.names), _title_with_values(problem, scene))
     return _finish(ax)
 
 
@@ -235,7 +235,7 @@ def overview(
         return figure.add_subplot(*grid, position, projection="3d" if dimensions == 3 else None)
 
     objectives = panel(1, len(problem.names))
-    _draw_objectives(objectives, problem, scene)
+    _draw_space(objectives, scene, "f", list(problem.names), "Objectives")
     _draw_weights(panel(2), problem, scene)
     _draw_variables(panel(3, scene["front"].x.shape[1]), problem, scene)
     if searched:
@@ -314,19 +314,20 @@ def _mark(ax: Any, name: str, *coordinates: Any, **changes: Any) -> None:
     ax.plot(*coordinates, **(style | _STYLES[name] | changes), zorder=3 + list(_STYLES).index(name))
 
 
-def _draw_objectives(ax: Any, problem: Problem, scene: _Scene) -> None:
-    """The title gives the marked point's values, where they can hide nothing."""
+def _title_with_values(problem: Problem, scene: _Scene) -> str:
+    """Those of the marked point. In the title they can hide nothing."""
     marked = next((name for name in ("knee", "solution") if name in scene), None)
-    lines = [f"{marked.capitalize()}:" if marked else "Objectives"]
-    if marked:
-        for name, value in zip(problem.names, scene[marked].f[0], strict=True):
-            digits = 6 if abs(value) >= 1e4 else 4  # so that 12345 needs no exponent
-            item = f"{name} = {value + 0:.{digits}g},"
-            if len(lines[-1]) + len(item) < _TITLE_WIDTH:
-                lines[-1] += f" {item}"
-            else:
-                lines.append(item)
-    _draw_space(ax, scene, "f", list(problem.names), "\n".join(lines).removesuffix(","))
+    if marked is None:
+        return "Objectives"
+    lines = [f"{marked.capitalize()}:"]
+    for name, value in zip(problem.names, scene[marked].f[0], strict=True):
+        digits = 6 if abs(value) >= 1e4 else 4  # so that 12345 needs no exponent
+        item = f"{name} = {value + 0:.{digits}g},"
+        if len(lines[-1]) + len(item) < _TITLE_WIDTH:
+            lines[-1] += f" {item}"
+        else:
+            lines.append(item)
+    return "\n".join(lines).removesuffix(",")
 
 
 def _draw_space(ax: Any, scene: _Scene, part: str, labels: list[str], title: str) -> None:

@@ -15,13 +15,16 @@ NAMES = ["cost in $ per $", "_a_b", r"$\bad{$", "<b>"]
 @pytest.mark.parametrize("q", [2, 3, 4])
 def test_overview_shows_names_literally(q):
     problem = points(np.diag(1 + 0.2 * np.arange(q)), names=NAMES[:q])
-    figure = snee.plot.overview(problem, snee.find_knee(problem, method="nelder-mead"))
+    knee = snee.find_knee(problem, method="nelder-mead")
+    figure = snee.plot.overview(problem, knee)
     figure.savefig(io.BytesIO())
     labels = [text for text in figure.findobj(Text) if text.get_text() in NAMES]
     assert {text.get_text() for text in labels} == set(NAMES[:q])
     assert not any(text.get_parse_math() for text in labels)
-    assert all(f"{name} = " in figure.axes[0].get_title() for name in NAMES[:q])
-    plt.close(figure)
+    title = snee.plot.objective_space(problem, knee).axes[0].title
+    assert all(f"{name} = " in title.get_text() for name in NAMES[:q])
+    assert not title.get_parse_math()
+    plt.close("all")
 
 
 def test_panels_draw_on_the_axes_given():

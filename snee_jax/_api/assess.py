@@ -13,11 +13,10 @@ from .._model.inputs import read_design
 from .._model.measure import Measurement, measure
 from .._model.problem import Problem, describe, indexes, labelled, traced, with_leaves
 from .._numerics.precision import precision
-from .._pareto.standing import Extremes, numpy_for, standing, standing_of
+from .._pareto.standing import Extremes, numpy_for, own_settings, standing, standing_of
 from .._pareto.target import target_solution
 from .._results import Assessment, Knee, Solution, Status, design
 from .._runtime.arrays import to_device, xp
-from .._runtime.compile import own_promotion
 from .._runtime.trees import PyTree, frozen, is_traced
 from .cautions import warn_of_doubt, warn_of_failures
 from .extremes import extremes
@@ -102,7 +101,7 @@ def _of_result(problem: Problem, result: Knee | Solution) -> Assessment:
     return standing_of(result, known._replace(status=status), problem.scale)
 
 
-@own_promotion
+@own_settings
 def _is_of(problem: Problem, result: Knee | Solution) -> Array:
     """Whether the problem has the result's objectives at its x, and holds it in the same way."""
     _, dtype = describe(problem)
@@ -118,7 +117,7 @@ def _is_of(problem: Problem, result: Knee | Solution) -> Array:
     return is_ours
 
 
-@own_promotion
+@own_settings
 def _of_design(problem: Problem, x: Tree) -> Assessment:
     _, dtype = describe(problem)
     x = read_design(x, problem.x0, indexes(problem))

@@ -121,7 +121,9 @@ def read_data(value: Any, dtype: Any) -> Any:
 def read_args(args: Any, dtype: Any, align: Indexes) -> tuple[Any, ...]:
     def read(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            return leaf
+            # `grad` traces a Python float as it is. It takes `dtype` as in an eager call.
+            is_python_float = is_traced(leaf) and leaf.weak_type and leaf.dtype.kind == "f"
+            return jax.lax.convert_element_type(leaf, dtype) if is_python_float else leaf
         if isinstance(leaf, str | bytes) or callable(leaf):
             raise TypeError(
                 f"`args` must hold arrays and numbers, not {leaf!r}. Close over anything else."

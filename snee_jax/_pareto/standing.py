@@ -1,7 +1,8 @@
 """Each objective's best and worst in the user's units, and where a result stands between them."""
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+import functools
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array
 from .._model.traced import Traced
 from .._results import Assessment, Knee, Solution, Status
 from .._results.types import exchange_rates
-from .._runtime.compile import own_promotion
+from .._runtime.compile import F, own_promotion
 from .._runtime.trees import frozen, is_traced
 from .payoff import Payoff
 from .regret import regret_and_bend
@@ -40,7 +41,18 @@ def numpy_for(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-@own_promotion
+def own_settings(function: F) -> F:
+    """Exempts it from the user's checks for NaN and infinity too, since both are values here."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return function(*args)
+
+    return own_promotion(cast(F, call))
+
+
+@own_settings
 def extremes_of(table: Payoff, signs: np.ndarray) -> Extremes:
     xp = numpy_for(table)
     table = table if is_traced(table) else jax.device_get(table)
@@ -50,7 +62,7 @@ def extremes_of(table: Payoff, signs: np.ndarray) -> Extremes:
     return Extremes(own * signs, farthest * signs, table.status.max())
 
 
-@own_promotion
+@own_settings
 def within_regret(problem: Traced, extremes: Extremes, max_regret: Array) -> Traced:
     """With limits at best + max_regret × (worst − best), where its own are not tighter."""
     xp = numpy_for(problem.limits, extremes, max_regret)
@@ -68,7 +80,7 @@ def within_regret(problem: Traced, extremes: Extremes, max_regret: Array) -> Tra
     return problem.replace(limits=signs * ceilings)
 
 
-@own_promotion
+@own_settings
 def failed_by(result: Result, status: Any) -> Result:
     """A failure wherever `status` is one, since the result then rests on something that failed.
 
@@ -90,7 +102,7 @@ def failed_by(result: Result, status: Any) -> Result:
     )
 
 
-@own_promotion
+@own_settings
 def standing(f: Array, extremes: Extremes, names: tuple[str, ...]) -> Assessment:
     """Of any point, by its objectives alone."""
     xp = numpy_for(f, extremes)
@@ -112,7 +124,7 @@ def standing(f: Array, extremes: Extremes, names: tuple[str, ...]) -> Assessment
     )
 
 
-@own_promotion
+@own_settings
 def standing_of(result: Knee | Solution, extremes: Extremes, scale: Array | None) -> Assessment:
     """Of a point of the front. A `Solution` was found with this `scale`, and a knee has its own."""
     xp = numpy_for(result, extremes, scale)

@@ -52,8 +52,9 @@ def test_kinks_leak_no_tracer():
 
 def test_a_gradient_under_the_strictest_settings():
     def loss(centres):
-        knee = snee.find_knee(triangle(centres), starts=[1, 1, 1])
-        return knee.x[0] + 0 * knee.exchange_rates[0, 1]
+        problem = triangle(centres)
+        knee = snee.find_knee(problem, starts=[1, 1, 1])
+        return knee.x[0] + 0 * (knee.exchange_rates[0, 1] + snee.assess(problem, knee).bend)
 
     with strictest():
         gradient = jax.grad(loss)(jnp.asarray(CENTRES))

@@ -2,10 +2,12 @@
 
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from families import distances
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -136,3 +138,13 @@ def test_nullable_columns_keep_integers_and_flags():
 def test_a_wrong_table_names_its_cause(table, error, words):
     with pytest.raises(error, match=words):
         snee.find_knee_batch(plant(), table)
+
+
+def test_a_python_float_among_the_inputs_can_be_differentiated():
+    def place(inputs):
+        problem = snee.Problem(
+            lambda x, s: distances(x, s["aim"] * np.eye(3)), np.zeros(3), args=inputs
+        )
+        return snee.solve(problem, [1, 1, 2]).x
+
+    assert_allclose(jax.jacfwd(place)({"aim": 2.0})["aim"], [0.25, 0.25, 0.5])
