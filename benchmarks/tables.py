@@ -2,22 +2,23 @@
 
     python benchmarks/tables.py
 
-Each size has a process of its own. A ratio is the cost of a further row between two sizes, over
-that between the two before, so linear growth gives 1 whatever the fixed cost of compiling.
+It runs from the file to the file, after a run that compiles. Memory is the peak of what Python and
+NumPy allocate. Growth is linear if a row of the larger table costs what one of the smaller does.
 """
 
 import contextlib
 import io
 import tempfile
 import time
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from measure import alone, duration, row, table
+from measure import duration, row, table
 
 from snee_jax._cli import main
 
-SIZES = (1_000, 30_000, 100_000)
+SIZES = (10_000, 100_000)
 MODEL = """
 import snee_jax as snee
 
@@ -35,7 +36,7 @@ problem = snee.Problem(
 
 
 def _batch(count):
-    """From the file to the file, with semicolons, decimal commas and a blank cell in a hundred."""
+    """The seconds for a table with semicolons, decimal commas, and a blank in one row of 100."""
     values = np.random.default_rng(0).uniform([70, 30], [140, 55], (count, 2))
     lines = [
         f"Case {i};{demand:.2f};{f'{price:.2f}' if i % 100 else ''}".replace(".", ",")
@@ -55,15 +56,24 @@ def _batch(count):
     return seconds
 
 
+def _peak_megabytes(count):
+    tracemalloc.start()
+    _batch(count)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def tables(_):
+    _batch(SIZES[0])
     table("Rows of a table", "Time", "Peak memory")
-    costs = []
+    per_row = []
     for count in SIZES:
-        seconds, peak = alone(_batch, count)
-        row(f"{count:,}", duration(seconds), peak)
-        costs.append([seconds, float(peak.removesuffix(" MB").replace(",", ""))])
-    earlier, later = np.diff(costs, axis=0) / np.diff(SIZES)[:, None]
-    row("Ratio of the costs of a further row", *(f"{ratio:.2f}" for ratio in later / earlier))
+        seconds = _batch(count)
+        megabytes = _peak_megabytes(count)
+        row(f"{count:,}", duration(seconds), f"{megabytes:.0f} MB")
+        per_row.append(np.array([seconds, megabytes]) / count)
+    row("Ratio of the costs for each row", *(f"{ratio:.2f}" for ratio in per_row[1] / per_row[0]))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from .._model.problem import Problem, labelled, traced, with_leaves
 from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows, with_row
 from .._model.traced import Traced
-from .._pareto.standing import failed_by
+from .._pareto.standing import Result, failed_by
 from .._results import Knee, Status
 from .._search.batch import Shared, default_chunk_size, search_all
 from .._search.follow import Earlier
@@ -101,15 +101,25 @@ def find_knee_batch(
         bool(normalize),
         progress,
     )
-    # A blank cell fails its row even if the functions happen to swallow a NaN.
-    blank = np.where(rows.is_blank, Status.NOT_FINITE, Status.SUCCESS)
-    knees = labelled(problem, failed_by(knees, blank))
+    knees = labelled(problem, _without_blanks(knees, rows.is_blank))
     # An infinite number can be meant, so it is no fault in a row that succeeds.
     faults = np.where(knees.success, "", rows.origin.faults)
     vars(knees)["_origin"] = rows.origin._replace(faults=faults)
-    vars(knees)["_assessment"] = assessments and failed_by(assessments, knees.status)
+    vars(knees)["_assessment"] = assessments and _without_blanks(assessments, rows.is_blank)
     warn_about_knee(problem, knees, limits, max_regret)
     return knees
+
+
+def _without_blanks(results: Result, is_blank: np.ndarray) -> Result:
+    """These rows were solved with stand-ins, so they fail, and keep nothing that was found."""
+
+    def erased(leaf: np.ndarray) -> np.ndarray:
+        leaf = leaf.copy()
+        leaf[is_blank] = np.nan if leaf.dtype.kind == "f" else 0
+        return leaf
+
+    status = np.where(is_blank, Status.NOT_FINITE, Status.SUCCESS)
+    return failed_by(jax.tree.map(erased, results), status) if is_blank.any() else results
 
 
 def _for_every_row(problem: Problem, rows: tuple[Any, ...]) -> Traced:

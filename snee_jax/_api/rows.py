@@ -30,7 +30,7 @@ class Described:
 class Rows(NamedTuple):
     args: tuple[Any, ...]  # like the problem's, with a leading axis; None for an array to share
     origin: Origin
-    is_blank: np.ndarray  # the rows of a table that lack a number
+    is_blank: np.ndarray  # the rows of a table that lack a number, for which `args` has a stand-in
 
 
 class _Column(NamedTuple):
@@ -77,7 +77,7 @@ def read_rows(problem: Problem, args: Any) -> Rows:
         if column.is_cell and (blanks := np.isnan(array)).any():
             origin.faults[is_new & blanks] = f"{column.name} is blank"
             is_blank |= blanks
-            arrays[number] = _whole_if_possible(array, blanks, column.own)
+            arrays[number] = _filled(array, blanks, column.own)
     return Rows(flatten_tree(problem.args)[1].unflatten(arrays), origin, is_blank)
 
 
@@ -218,11 +218,12 @@ def _without_gaps(cells: Sequence[Any], name: str, index: Any) -> Any:
     return [np.nan if is_missing(cell) else cell for cell in cells]
 
 
-def _whole_if_possible(array: np.ndarray, blanks: np.ndarray, own: jax.Array) -> np.ndarray:
-    """A blank cell makes floats of a column of integers, which may have to serve as indices."""
-    if jnp.issubdtype(own.dtype, jnp.floating):
-        return array
-    filled = np.where(blanks, np.asarray(own), array)
+def _filled(array: np.ndarray, blanks: np.ndarray, own: jax.Array) -> np.ndarray:
+    """With the problem's own number in each blank, so that no NaN sits beside the other rows.
+
+    A blank makes floats of a column of integers, which may have to serve as indices.
+    """
+    filled = np.where(blanks, np.asarray(own, array.dtype), array)
     with np.errstate(invalid="ignore"):
-        whole = filled.astype(own.dtype)
-    return whole if (whole == filled).all() else array
+        as_own = filled.astype(own.dtype)
+    return as_own if (as_own == filled).all() else filled

@@ -96,13 +96,15 @@ def test_a_blank_cell_fails_even_if_the_functions_swallow_it():
     objectives = [lambda x, s: x**2, lambda x, s: (x - jnp.where(s["aim"] > 0, 2, 4)) ** 2]
     problem = snee.Problem(objectives, 0.0, args=({"aim": 1.0},))
     with pytest.warns(snee.SneeWarning, match=r"row 1 \(aim is blank\)"):
-        assert snee.find_knee_batch(problem, {"aim": [1, None]}).success.tolist() == [True, False]
+        knees = snee.find_knee_batch(problem, {"aim": [1, None]})
+    assert knees.success.tolist() == [True, False]
+    assert_allclose(knees.x, [1, np.nan])
 
 
 def test_columns_are_matched_by_name_and_aligned_by_index():
     (data,), origin, _ = read_rows(plant(), {"cap": TABLE["cap"][::-1], "aim": TABLE["aim"]})
     assert data["price"] is None and origin.index.identical(TABLE.index)
-    assert_allclose([data["aim"], data["cap"]], [TABLE["aim"], TABLE["cap"]])
+    assert_allclose([data["aim"], data["cap"]], [TABLE["aim"], TABLE["cap"].fillna(9)])
     assert_allclose(read_rows(plant(), TABLE.set_index("aim")).args[0]["aim"], TABLE["aim"])
 
     assets = pd.DataFrame([[1.0, 2], [3, 4]], columns=["a", "b"])
