@@ -21,7 +21,7 @@ _NEAR_MISS = 0.8  # the `likeness` of a heading to a key, after a slip in typing
 
 @dataclasses.dataclass(frozen=True)
 class Described:
-    """Data whose reader already knows its rows' names, and what is wrong with some of them."""
+    """Data whose reader already knows its rows' names, and why some of them must fail."""
 
     args: Any
     origin: Origin
@@ -64,21 +64,22 @@ def read_rows(problem: Problem, args: Any) -> Rows:
     if len(counts) != 1 or 0 in counts:
         raise ValueError(f"`args` needs one batch size, of at least 1, not {sorted(counts)}.")
 
-    count = counts.pop()
-    origin = origin or Origin.numbered(count)
-    origin = Origin(origin.index if index is None else index, origin.faults.copy())
-    is_blank = np.zeros(count, bool)
+    origin = origin or Origin.numbered(counts.pop())
+    faults = origin.faults.copy()
+    is_blank = faults != ""
     for number, (column, array) in enumerate(zip(columns, arrays, strict=True)):
         # NaN in the problem's own data is no mistake: its functions must expect it.
-        if array is None or is_key(array) or not np.isfinite(np.asarray(column.own)).all():
+        if array is None or is_key(array) or np.isnan(np.asarray(column.own)).any():
             continue
-        is_new = ~np.isfinite(array).reshape(count, -1).all(1) & (origin.faults == "")
-        origin.faults[is_new] = f"{column.name} is not finite"
+        is_new = ~np.isfinite(array).reshape(len(array), -1).all(1) & (faults == "")
+        faults[is_new] = f"{column.name} is not finite"
         if column.is_cell and (blanks := np.isnan(array)).any():
-            origin.faults[is_new & blanks] = f"{column.name} is blank"
+            faults[is_new & blanks] = f"{column.name} is blank"
             is_blank |= blanks
             arrays[number] = _filled(array, blanks, column.own)
-    return Rows(flatten_tree(problem.args)[1].unflatten(arrays), origin, is_blank)
+    _, structure = flatten_tree(problem.args)
+    origin = Origin(origin.index if index is None else index, faults)
+    return Rows(structure.unflatten(arrays), origin, is_blank)
 
 
 def unknown_column(heading: Any, keys: Iterable[Any]) -> str:
@@ -128,7 +129,7 @@ def _matched(own: dict[Any, Any], table: Any) -> dict[Any, Any]:
                 columns[level] = table.index.get_level_values(level).to_series(index=table.index)
     else:
         raise TypeError(
-            f"The problem's `args` has a dict, so the batch needs a DataFrame or a dict of "
+            "The problem's `args` has a dict, so the batch needs a DataFrame or a dict of "
             f"columns, not a {type(table).__name__}."
         )
     left_out = [key for key in own if key not in columns]

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import functools
 import io
 import itertools
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ MOST_LINES = 1_048_576  # as in a spreadsheet
 MOST_CELLS = 20_000_000
 
 _SEPARATORS = ";\t,|"  # with a single column the first is taken, which leaves decimal commas alone
+_BLOCK = 1_000_000  # bytes
 _TOP_LINES = 100  # among which the headings must be
 _TOP_SIZE = 1_000_000  # characters
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx and .ods begin, and .xls
@@ -73,7 +75,9 @@ def _text(path: Path) -> str:
     if not path.exists() or path.is_dir():
         raise ValueError(f"There is no file {str(path)!r}.")
     with path.open("rb") as file:
-        content = file.read(MOST_BYTES + 1)
+        # In blocks, since a pipe has no size to ask for.
+        blocks = iter(functools.partial(file.read, _BLOCK), b"")
+        content = b"".join(itertools.islice(blocks, MOST_BYTES // _BLOCK + 1))
     if content.startswith(_WORKBOOKS):
         raise ValueError(
             f"{path} is a workbook or an archive. Save the sheet as CSV, and pass that."

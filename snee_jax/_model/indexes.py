@@ -76,10 +76,12 @@ class Indexes(Alignment):
 
     def _first_order(self, value: Any, number: int, argument: str) -> Axes:
         """For an array of `x0` that has met no index yet."""
-        if argument != "x0" and value.ndim == 1:
-            labels = self.labels[self.offsets[number] : self.offsets[number + 1]]
-            if labels:
-                return (labels,)
+        if self.labels and value.ndim == 1:
+            if argument != "x0":
+                return (self.labels[self.offsets[number] : self.offsets[number + 1]],)
+            # Labels may rename all of `x0`'s index, but to rename a part of it is a slip.
+            if len(value) == len(self.labels) and not set(value.index).isdisjoint(self.labels):
+                return (self.labels,)
         return tuple(_like(axis, self.earlier) or axis for axis in map(names_of, value.axes))
 
     def data(self, values: list[Any]) -> list[Any]:

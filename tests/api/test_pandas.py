@@ -30,6 +30,12 @@ def test_args_take_the_order_of_the_variables(variables):
             fit(other, **variables)
 
 
+def test_labels_may_rename_all_of_an_index_but_not_a_part():
+    assert_allclose(fit(MEAN[::-1], x0=MEAN, labels=["x", "y", "z"]).args[0], MEAN)
+    with pytest.raises(ValueError, match="`x0` has a pandas index"):
+        fit(MEAN, x0=MEAN, labels=["c", "b", "z"])
+
+
 def test_without_names_for_the_variables_the_first_index_decides():
     problem = fit(MEAN, COV.iloc[::-1], bounds=(None, MEAN[::-1]))
     assert_allclose(problem.args[1], COV)

@@ -118,6 +118,7 @@ def test_nullable_columns_keep_integers_and_flags():
     (data,), origin, is_blank = read_rows(plant(site=0, on=True), table)
     assert [data[key].dtype.kind for key in table] == ["i", "b", "f"]
     assert is_blank.all() and origin.faults.tolist() == ["aim is blank", "site is blank"]
+    assert read_rows(plant(unused=np.inf), {"unused": [np.inf, None]}).is_blank.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize(
