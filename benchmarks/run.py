@@ -23,6 +23,7 @@ import kinked
 import networks
 import peers
 import spellings
+import tables
 import training
 
 import snee_jax as snee
@@ -47,6 +48,7 @@ APPLICATIONS = (
     spellings.spellings,
     training.layers,
     training.following,
+    tables.tables,
 )
 SECTIONS = {
     section.__name__: section

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from ._api.arguments import read_count
+from ._model.alignment import is_pandas
 from ._model.hints import Vectors
-from ._model.indexes import is_pandas
 from ._model.inputs import numeric
 from ._model.problem import Problem
 

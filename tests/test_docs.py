@@ -33,6 +33,7 @@ def blocks(page, language):
 
 
 # The table in scenarios.md has a blank cell, on purpose.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*No price:snee_jax.SneeWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_code_runs_with_jaxs_defaults(page, tmp_path, monkeypatch, capsys):

@@ -12,6 +12,7 @@ import snee_jax as snee
 NAMES = ["cost in $ per $", "_a_b", r"$\bad{$", "<b>"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, 3, 4])
 def test_overview_shows_names_literally(q):
     problem = points(np.diag(1 + 0.2 * np.arange(q)), names=NAMES[:q])

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 CHOSEN = [
     "api/test_reference.py::test_knee[VFM1constr_0.4]",
     "solver/test_float32.py::test_float32_agrees_with_float64[DAS1]",
@@ -14,6 +16,7 @@ CHOSEN = [
 ]
 
 
+@pytest.mark.slow
 def test_with_xlas_default_options():
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "", *CHOSEN]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.indexes import by_objective, is_default, is_pandas, names_of
+from .._model.alignment import by_objective, is_default, is_pandas, names_of
 from .._model.inputs import is_count, numeric, objective_index
 from .._model.problem import Problem, describe, traced
 from .._model.traced import Traced
@@ -15,7 +15,7 @@ from .._runtime.arrays import is_eager
 from .._runtime.trees import as_array, is_traced
 from .._search.follow import Earlier
 from .._search.options import Options
-from .._solver import Point, Stock
+from .._solver import ExternalSolver, Point
 
 SCALARIZATIONS = ("weighted", "epsilon")
 FRONTS = (*SCALARIZATIONS, "target")
@@ -116,11 +116,11 @@ def read_max_regret(problem: Problem, max_regret: Any) -> Any:
     return share
 
 
-def read_solver(solver: Any) -> Stock | None:
-    return None if solver is None else Stock(solver)
+def read_solver(solver: Any) -> ExternalSolver | None:
+    return None if solver is None else ExternalSolver(solver)
 
 
-def read_stock(solver: Any, scalarization: str) -> Stock | None:
+def read_external(solver: Any, scalarization: str) -> ExternalSolver | None:
     if solver is not None and scalarization != "weighted":
         form = "ε-constraint" if scalarization == "epsilon" else scalarization
         raise ValueError(f"`solver` cannot be set in the {form} form. Leave it out.")
@@ -177,7 +177,7 @@ def read_options(
     options = Options(
         count,
         scalarization,
-        read_stock(solver, scalarization),
+        read_external(solver, scalarization),
         wants_ranges,
         read_restarts(restarts),
     )

@@ -9,7 +9,7 @@ from .._model.problem import Problem, traced
 from .._results import Doubt, Front, Knee, Status, warn
 from .._results.origin import failed_rows
 from .._results.words import AT_END, DOUBTS, NO_FINITE_MCF
-from .._runtime.trees import is_traced
+from .._runtime.trees import frozen, is_traced
 from .arguments import read_levels
 
 _RANGE_RATIO = 100
@@ -109,6 +109,7 @@ def warn_about_knee(problem: Problem, knee: Knee, limits: Any, max_regret: Any) 
         what += " within the limits, which may be too tight,"
     warn_of_failures(problem, knee, what)
     if is_traced(knee):
+        _warn_of_derivative(knee)
         return
     solved = np.asarray(knee.success)
     if not solved.ndim and solved and np.isnan(np.asarray(knee.mcf)):
@@ -120,6 +121,17 @@ def warn_about_knee(problem: Problem, knee: Knee, limits: Any, max_regret: Any) 
     for flags, message in [(knee.at_end, AT_END), *cautions]:
         if (flags := np.asarray(flags) & solved).any():
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
+
+
+def _warn_of_derivative(knee: Knee) -> None:
+    """Under differentiation without `jit`, warns if J shows that there is none to trust."""
+    success, jacobian = frozen((knee.success, knee.jacobian))
+    if not is_traced(success, jacobian) and success and np.isnan(np.asarray(jacobian)).any():
+        warn(
+            "The knee's derivative cannot be trusted: its x is not unique, or is too "
+            "ill-conditioned for this precision. Try float64. If an inequality is a squared "
+            "residual, state it in `equalities` instead."
+        )
 
 
 def warn_about_front(problem: Problem, front: Front) -> None:

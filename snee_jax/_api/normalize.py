@@ -44,9 +44,9 @@ def normalize(
     """
     describe(problem)
     restarts = read_restarts(restarts)
-    stock = read_solver(solver)
+    external = read_solver(solver)
     warn_of_network(problem)
-    scale, table = run(payoff, problem, stock, restarts)
+    scale, table = run(payoff, problem, external, restarts)
     scaled = with_leaves(problem, scale=to_device(scale))
     if solver is None:
         tables[scaled] = {restarts: table}  # if it is traced, so is the scale beside it

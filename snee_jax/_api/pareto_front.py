@@ -19,7 +19,7 @@ from .._pareto.ranges import observed_ranges
 from .._results import Front, Status
 from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced, take
-from .arguments import FRONTS, read_choice, read_count, read_restarts, read_stock
+from .arguments import FRONTS, read_choice, read_count, read_external, read_restarts
 from .cautions import warn_about_front, warn_of_units
 from .extremes import known_table
 from .running import run
@@ -69,13 +69,15 @@ def pareto_front(
     """
     q, dtype = describe(problem)
     scalarization = read_choice(scalarization, FRONTS, "scalarization")
-    stock = read_stock(solver, scalarization)
+    external = read_external(solver, scalarization)
     divisions = _read_divisions(divisions, q, scalarization)
     restarts = read_restarts(restarts)
     shown = sys.stderr.isatty() if progress is None else progress
     if scalarization == "weighted":
         rows = simplex.lattice(q, divisions).astype(dtype)
-        front = run(weighted_front, problem, rows, stock, restarts, progress=shown, total=len(rows))
+        front = run(
+            weighted_front, problem, rows, external, restarts, progress=shown, total=len(rows)
+        )
     else:
         if scalarization == "target":
             rows = target.lattice(q, divisions).astype(dtype)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._model.indexes import Indexes, is_pandas, names_of, places
+from .._model.alignment import Alignment, is_pandas, names_of, places
 from .._model.inputs import is_missing, read_data
 from .._model.problem import Problem, describe, indexes, traced
 from .._results.origin import Origin
@@ -158,7 +158,7 @@ def _is_text(column: Any) -> bool:
     return 2 * sum(map(is_data, filled)) <= len(filled)
 
 
-def _aligned(columns: list[_Column], align: Indexes) -> tuple[Any, list[_Column]]:
+def _aligned(columns: list[_Column], align: Alignment) -> tuple[Any, list[_Column]]:
     """The first pandas index among the columns, and all of them in its order."""
     index: Any = next((column.given.index for column in columns if is_pandas(column.given)), None)
 

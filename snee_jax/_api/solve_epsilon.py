@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._model.alignment import by_objective
 from .._model.hints import Vector
-from .._model.indexes import by_objective
 from .._model.inputs import numeric, objective_index
 from .._model.problem import Problem, describe, labelled
 from .._pareto.epsilon import epsilon_solution

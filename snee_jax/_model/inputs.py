@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime.trees import PyTree, as_array, flatten_tree, is_key, is_traced
-from .indexes import Indexes, by_objective, is_pandas
+from .alignment import Alignment, by_objective, is_pandas
 
 _MODEL = (
     "`x0` must hold real numbers, but has a function or a random key. Pass a model's parameters "
@@ -64,7 +64,7 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-def read_start(x0: PyTree, align: Indexes) -> PyTree:
+def read_start(x0: PyTree, align: Alignment) -> PyTree:
     """`x0` with float arrays of one dtype as its leaves."""
     given, structure = flatten_tree(x0, is_leaf=_is_list_of_numbers)
     if any(callable(leaf) or is_key(leaf) for leaf in given):
@@ -88,7 +88,7 @@ def read_start(x0: PyTree, align: Indexes) -> PyTree:
     return structure.unflatten(leaves)
 
 
-def read_design(x: Any, x0: PyTree, align: Indexes) -> PyTree:
+def read_design(x: Any, x0: PyTree, align: Alignment) -> PyTree:
     """A point of the user's, with the structure and the dtype of `x0`."""
     if is_pandas(x) and isinstance(x0, dict):
         x = x.to_dict()
@@ -118,7 +118,7 @@ def read_data(value: Any, dtype: Any) -> Any:
     return array
 
 
-def read_args(args: Any, dtype: Any, align: Indexes) -> tuple[Any, ...]:
+def read_args(args: Any, dtype: Any, align: Alignment) -> tuple[Any, ...]:
     def read(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
             # `grad` traces a Python float as it is. It takes `dtype` as in an eager call.

@@ -13,12 +13,11 @@ from .._results import Knee
 from .._results.legend import Blocks, Legend, entries
 from .._runtime.trees import PyTree, shapes
 from . import inputs
-from .alignment import Axes
+from .alignment import Alignment, Axes
 from .bounds import read_bounds
 from .convexity.kind import judge, kind_of
 from .functions import Functions, Trace
 from .hints import FunctionSet, Tree, Vector
-from .indexes import Indexes
 from .sparsity.pattern import with_pattern
 from .start import check_start
 from .tails import with_tails
@@ -127,7 +126,7 @@ class Problem:
             for argument, value in given.items()
         )
         labels = inputs.read_labels(labels)
-        align = Indexes(vars(self).pop("_indexes", ()), labels, self._data_axes)
+        align = Alignment(vars(self).pop("_indexes", ()), labels, self._data_axes)
         x0 = inputs.read_start(x0, align)
         if labels is not None and len(labels) != (n := sum(a.size for a in jax.tree.leaves(x0))):
             raise ValueError(f"`labels` needs {n} strings, one per variable, not {len(labels)}.")
@@ -311,9 +310,9 @@ def traced(problem: Problem) -> Traced:
     return _models.setdefault(problem, model.replace(kind=_kinds[problem]))
 
 
-def indexes(problem: Problem) -> Indexes:
+def indexes(problem: Problem) -> Alignment:
     """Aligns further pandas objects with those that the problem was built from."""
-    align = Indexes(problem._definition.indexes, problem.labels, problem._data_axes)
+    align = Alignment(problem._definition.indexes, problem.labels, problem._data_axes)
     align(jax.tree.leaves(problem.x0), "x0")
     return align
 

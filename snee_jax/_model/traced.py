@@ -107,11 +107,6 @@ class Traced:
         pairs = zip(self.lifted(), ARGUMENTS, strict=True)
         return [both_ways(part.graph, self.variables, argument) for part, argument in pairs]
 
-    def with_row(self, row: tuple[Any, ...]) -> "Traced":
-        """With these `args`, but its own where they are None."""
-        pairs = zip(self.args, row, strict=True)
-        return self.replace(args=tuple(old if new is None else new for old, new in pairs))
-
     def both_sides(self) -> tuple[PyTree, PyTree]:
         """Lower and upper bounds shaped like `x0`, infinite where there are none."""
         lower, upper = self.bounds or (None, None)

@@ -27,7 +27,7 @@ from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.stages import OnField, Stage, in_stages
 from .._runtime.trees import put, repeat, take
-from .._solver import BatchSolver, Best, Box, Minimum, Multistart, Request, Stock
+from .._solver import BatchSolver, Best, Box, ExternalSolver, Minimum, Multistart, Request
 from . import lexicographic, orders
 from .dominance import lowest
 from .lexicographic import FaceSearch, Path, accuracy
@@ -95,8 +95,10 @@ class Corners(NamedTuple):
     tree: orders.Tree | None
 
 
-def find_corners(program: Program, stock: Stock | None, restarts: int | None) -> Corners:
-    multistart = Multistart(BatchSolver.of(program, stock), restarts)
+def find_corners(
+    program: Program, external: ExternalSolver | None, restarts: int | None
+) -> Corners:
+    multistart = Multistart(BatchSolver.of(program, external), restarts)
     stages: list[Stage[Corners]] = [
         _MinimizeAlone(multistart),
         *(OnField("search", stage) for stage in lexicographic.stages(multistart)),

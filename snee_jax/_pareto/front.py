@@ -8,7 +8,7 @@ from .._results import Front, Status
 from .._runtime.arrays import xp
 from .._runtime.compile import stepwise
 from .._runtime.trees import frozen
-from .._solver import BatchSolver, Stock, once_feasible
+from .._solver import BatchSolver, ExternalSolver, once_feasible
 from .._solver.batch import FEW_ROWS
 from .dominance import as_dominated, is_dominated, sampling_stride
 from .efficient import Efficient, efficient_points
@@ -16,15 +16,17 @@ from .ties import checked_status, reported
 
 
 def weighted_front(
-    problem: Traced, weights: Array, stock: Stock | None, restarts: int | None
+    problem: Traced, weights: Array, external: ExternalSolver | None, restarts: int | None
 ) -> Front:
-    points = _solve(frozen(problem), weights, stock, restarts)
+    points = _solve(frozen(problem), weights, external, restarts)
     return _front(problem, weights, points, restarts != 0)
 
 
-@stepwise("stock", "restarts")
-def _solve(problem: Traced, weights: Array, stock: Stock | None, restarts: int | None) -> Efficient:
-    solver = BatchSolver.of(flatten(problem), stock, many=len(weights) > FEW_ROWS)
+@stepwise("external", "restarts")
+def _solve(
+    problem: Traced, weights: Array, external: ExternalSolver | None, restarts: int | None
+) -> Efficient:
+    solver = BatchSolver.of(flatten(problem), external, many=len(weights) > FEW_ROWS)
     return efficient_points(solver, weights, restarts)
 
 

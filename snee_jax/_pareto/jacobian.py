@@ -14,15 +14,15 @@ from .._runtime.arrays import xp
 from .._runtime.compile import compiled, stepwise
 from .._runtime.derivatives import gate
 from .._runtime.trees import frozen
-from .._solver import BatchSolver, Minimum, Stock
+from .._solver import BatchSolver, ExternalSolver, Minimum
 from .implicit import shielded
 from .mcf import column_norms, has_finite_mcf, log_mcf
 from .smooth import Smooth, active_set, differentiable
 from .weighted import from_start, to_solution
 
 
-def sensitivity_at(problem: Traced, weights: Any, stock: Stock | None) -> Sensitivity:
-    return _sensitivity(problem, weights, from_start(*frozen((problem, weights)), stock, True))
+def sensitivity_at(problem: Traced, weights: Any, external: ExternalSolver | None) -> Sensitivity:
+    return _sensitivity(problem, weights, from_start(*frozen((problem, weights)), external, True))
 
 
 @compiled(light=True)

@@ -13,7 +13,7 @@ from .._results import Doubt
 from .._runtime.arrays import xp
 from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import concatenate, frozen, take
-from .._solver import Minimum, Stock, once_feasible
+from .._solver import ExternalSolver, Minimum, once_feasible
 from .corners import Corners, find_corners
 from .lexicographic import accuracy
 from .ranges import observed_ranges
@@ -53,15 +53,17 @@ class Payoff(NamedTuple):
         return self._replace(f=self.f / xp.abs(units), farthest=self.farthest / xp.abs(units))
 
 
-def payoff(problem: Traced, stock: Stock | None, restarts: int | None) -> tuple[Array, Payoff]:
+def payoff(
+    problem: Traced, external: ExternalSolver | None, restarts: int | None
+) -> tuple[Array, Payoff]:
     """The ranges, or NaN, and the table. Both are those of the problem without its `scale`."""
     problem = problem.replace(scale=None, limits=None)
-    return _table(problem, _corners(frozen(problem), stock, restarts))
+    return _table(problem, _corners(frozen(problem), external, restarts))
 
 
-@stepwise("stock", "restarts")
-def _corners(problem: Traced, stock: Stock | None, restarts: int | None) -> Corners:
-    return find_corners(flatten(problem), stock, restarts)
+@stepwise("external", "restarts")
+def _corners(problem: Traced, external: ExternalSolver | None, restarts: int | None) -> Corners:
+    return find_corners(flatten(problem), external, restarts)
 
 
 @stepwise()

@@ -9,18 +9,20 @@ from .._results import Multipliers, Solution
 from .._runtime.arrays import to_host
 from .._runtime.compile import compiled, stepwise
 from .._runtime.trees import frozen
-from .._solver import BatchSolver, Effort, Minimum, Stock
+from .._solver import BatchSolver, Effort, ExternalSolver, Minimum
 from .implicit import shielded
 from .smooth import Smooth, active_set, with_derivatives
 
 
-def solution_at(problem: Traced, weights: Array, stock: Stock | None) -> Solution:
-    return _report(problem, weights, from_start(*frozen((problem, weights)), stock, False))
+def solution_at(problem: Traced, weights: Array, external: ExternalSolver | None) -> Solution:
+    return _report(problem, weights, from_start(*frozen((problem, weights)), external, False))
 
 
-@stepwise("stock", "tangent")
-def from_start(problem: Traced, weights: Array, stock: Stock | None, tangent: bool) -> Minimum:
-    solver = BatchSolver.of(flatten(problem), stock)
+@stepwise("external", "tangent")
+def from_start(
+    problem: Traced, weights: Array, external: ExternalSolver | None, tangent: bool
+) -> Minimum:
+    solver = BatchSolver.of(flatten(problem), external)
     return solver.solve_one(to_host(weights), effort=Effort(tangent=tangent))
 
 

@@ -75,7 +75,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "A function or one of its derivatives is NaN or infinite. Check the data in `args`, add "
-        "bounds that keep x where the functions are defined, or try another x0."
+        "bounds that keep x where the functions are defined, or try another x0. In float32 a "
+        "high power or its derivatives can overflow: try float64."
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid. Check that weights are finite, non-negative and not all zero, "

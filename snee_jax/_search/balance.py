@@ -48,7 +48,7 @@ def balance(
 ) -> tuple[Candidates, Array]:
     """The one candidate, and the objectives' ranges if the ends were needed."""
     program = validated(flatten(problem), starts, floor)
-    solver = BatchSolver.of(program, options.stock)
+    solver = BatchSolver.of(program, options.external)
     equal = xp.full(2, 0.5, program.dtype)
     is_guarded = not program.convex and options.restarts != 0
     if not (is_guarded or options.wants_ranges):

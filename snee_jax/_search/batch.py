@@ -120,7 +120,7 @@ def _search_row(shared: Shared, row: PyTree, options: Options, normalize: bool) 
     if not normalize and shared.max_regret is None:
         return best_knee(problem, starts, shared.floor, options)[0], None
 
-    ranges, table = payoff(problem, options.stock, options.restarts)
+    ranges, table = payoff(problem, options.external, options.restarts)
     extremes = extremes_of(table, problem.signs)
     status = extremes.status
     if normalize:

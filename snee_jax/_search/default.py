@@ -78,7 +78,7 @@ def plan(
     `seeded` has more rows for the grid. They are meant to lie on bulges that other points beat.
     """
     program = validated(flatten(problem), starts, floor)
-    solver = BatchSolver.of(program, options.stock, many=True)
+    solver = BatchSolver.of(program, options.external, many=True)
     has_boundaries = within is not None or grids.has_boundaries(program)
     every_knee = options.every_knee or seeded is not None
     width = options.width or grids.default_width(program, has_boundaries, every_knee)

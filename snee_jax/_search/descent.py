@@ -152,11 +152,14 @@ def _with_sample(descent: Descent, sample: Sample, least: Array) -> tuple[Descen
     # The models for that.
     steep = steepness(best.landscape)
     identity = jnp.eye(step.size, dtype=step.dtype) - 1 / step.size
-    centring = jnp.where(phase >= Phase.PROBE, centring_factor(step.dtype) * steep, 0)
     is_informative = is_comparable & (length * steep > 100 * tolerance.tight)
     metric = jnp.select(
         [restarts, phase >= Phase.PROBE, is_informative],
-        [2 * identity / steep**2, identity / centring, bfgs(descent.metric, step, change, steep)],
+        [
+            2 * identity / steep**2,
+            identity / _centring(phase, steep),
+            bfgs(descent.metric, step, change, steep),
+        ],
         descent.metric,
     )
     radius = jnp.select(
@@ -173,7 +176,6 @@ def _with_sample(descent: Descent, sample: Sample, least: Array) -> tuple[Descen
         metric=metric,
         blocked=jnp.where(is_accepted, descent.blocked & ~crossed, descent.blocked | met_first),
         is_retry=is_retry,
-        binding=descent.binding._replace(centring=jnp.where(ends, 0, centring)),
     )
 
     here = old.landscape
@@ -184,6 +186,11 @@ def _with_sample(descent: Descent, sample: Sample, least: Array) -> tuple[Descen
         jnp.where(is_retry & crossed, jnp.clip(DESCENT.boundary_caution * overshoot, 0, length), 0),
     )
     return updated, errors
+
+
+def _centring(phase: Array, steepness: Array) -> Array:
+    """ε, which is zero until the descent breaks ties."""
+    return jnp.where(phase >= Phase.PROBE, centring_factor(steepness.dtype) * steepness, 0)
 
 
 def _is_acceptable(descent: Descent, fall: Array) -> Array:
@@ -250,8 +257,9 @@ def _with_next_trial(descent: Descent, errors: _Errors, least: Array) -> Descent
         logs=around.logs + stretch * errors.logs,
         margins=(around.margins - gap).clip(min=0) - stretch * errors.margins,
     )
+    last = descent.binding._replace(centring=_centring(descent.phase, steep))
     direction, binding = minimax_step(
-        best.position, corrected, descent.metric, descent.blocked, descent.binding
+        best.position, corrected, descent.metric, descent.blocked, last
     )
     proposed = norm(direction)
     step = direction * jnp.minimum(1, descent.radius / positive_or(proposed, 1))
@@ -262,6 +270,9 @@ def _with_next_trial(descent: Descent, errors: _Errors, least: Array) -> Descent
     finest = 3 * jnp.where(descent.phase == Phase.DOWNHILL, tolerance.tight, tolerance.root)
     shortest = jnp.where(_is_behind(best, least), DESCENT.coarse_step, finest)
     moves = (norm(step) * steep > shortest) & jnp.isfinite(gain)
+    # Until a probe has found the MCF flat, the knee is held by what held it at rest.
+    is_probing = (descent.phase == Phase.PROBE) & (proposed * steep > shortest)
+    binding = select(is_probing, descent.binding, binding)
     planned = descent._replace(gain=gain, proposed=proposed, binding=binding)
 
     comes_to_rest = ~moves & (descent.phase == Phase.DOWNHILL)

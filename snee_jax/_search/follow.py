@@ -45,7 +45,7 @@ def follow(
 ) -> tuple[Candidates, Array]:
     """The one candidate, and whether the knee was found again."""
     program = validated(flatten(problem), None, floor)
-    solver = BatchSolver.of(program, options.stock)
+    solver = BatchSolver.of(program, options.external)
     start = _start(solver, earlier)
     if program.q == 2:
         equal = xp.full((1, 2), 0.5, program.dtype)

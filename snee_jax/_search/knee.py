@@ -15,7 +15,7 @@ from .._runtime.arrays import YES, is_eager, to_host, xp
 from .._runtime.compile import stepwise
 from .._runtime.control import may_hold, when
 from .._runtime.trees import frozen, is_traced, take
-from .._solver import Stock
+from .._solver import ExternalSolver
 from .balance import balance
 from .bulges import on_bulges
 from .candidates import Candidates, breaks_limits
@@ -55,8 +55,8 @@ def all_knees(
     return [report(problem, floor, best, found.on_limits, options), *knees], found.ranges
 
 
-def knee_at_weights(problem: Traced, weights: Any, stock: Stock | None) -> Knee:
-    return report_at(problem, weights, from_start(problem, weights, stock, True))
+def knee_at_weights(problem: Traced, weights: Any, external: ExternalSolver | None) -> Knee:
+    return report_at(problem, weights, from_start(problem, weights, external, True))
 
 
 @stepwise("options")

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from .._solver import Stock
+from .._solver import ExternalSolver
 
 
 class Options(NamedTuple):
     width: int | None  # the number of starts in the weights
     scalarization: str
-    stock: Stock | None
+    external: ExternalSolver | None
     wants_ranges: bool  # with two objectives they cost two more solves
     restarts: int | None = None  # starts in x, besides `x0`
     every_knee: bool = False

@@ -24,7 +24,7 @@ def knee_by_scipy(
     dtype = floor.dtype
 
     def at(weights: np.ndarray) -> Knee:
-        return knee_at_weights(problem, weights.astype(dtype), options.stock)
+        return knee_at_weights(problem, weights.astype(dtype), options.external)
 
     centre = np.full(q, 1 / q)
     fallback = at(centre)

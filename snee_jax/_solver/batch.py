@@ -27,11 +27,11 @@ from .._runtime.packing import Packed, pack
 from .._runtime.progress import count_rows
 from .._runtime.stages import Stage, in_stages
 from .._runtime.trees import put, repeat, take
+from .external import ExternalSolver
 from .minimize import minimize
 from .minimum import EXACT, Effort, Minimum, blank
 from .point import Box, Point, cold_start, make_box
 from .starts import spread_start
-from .stock import Stock
 
 State = TypeVar("State")
 
@@ -72,14 +72,14 @@ class BatchSolver:
     goal: Goal | None
     box: Box
     start: Point
-    stock: Stock | None
+    external: ExternalSolver | None
     lanes: int
 
     @classmethod
     def of(
         cls,
         program: Program,
-        stock: Stock | None = None,
+        external: ExternalSolver | None = None,
         goal: Goal | None = None,
         many: bool = False,
     ) -> "BatchSolver":
@@ -89,7 +89,7 @@ class BatchSolver:
         """
         box, start = to_host(_box_and_start(program, goal))
         lanes = _lanes(program, goal) if many or is_eager() else 1
-        return cls(program, goal, box, start, stock, lanes)
+        return cls(program, goal, box, start, external, lanes)
 
     @functools.cached_property
     def nothing(self) -> Minimum:
@@ -126,7 +126,7 @@ class BatchSolver:
     def solve(self, tasks: Packed[Task]) -> Minimum:
         """The local minimum of each task."""
         if not is_eager():
-            return _solve(self.program, self.box, tasks, self.stock, self.lanes).unpack()
+            return _solve(self.program, self.box, tasks, self.external, self.lanes).unpack()
         history(*self.program.graphs)["has_solver"] = True
         task = tasks.unpack()
         minima = self._in_blocks(self.program, tasks, task.needed)
@@ -146,7 +146,7 @@ class BatchSolver:
         """Runs stages that ask for `tasks`, until none is pending."""
         return in_stages(stages, state, self.solve, (self.program, self.box, self.goal))
 
-    @functools.cached_property
+    @property
     def _like(self) -> Task:
         """The shapes and types of one task."""
         return Task(NO, self.nothing.f, self.goal, self.start, NO, self.nothing.status, EXACT)
@@ -177,7 +177,7 @@ class BatchSolver:
                 before = self._nothing_packed.holding(results[wanted[first - 1 : first]]).unpack()
                 task = _chained(take(block, slice(1)).unpack(), before.point, before.success)
                 block = put(block, slice(1), pack(task))
-            solved = _solve(program, self.box, block, self.stock, self.lanes)
+            solved = _solve(program, self.box, block, self.external, self.lanes)
             results[rows] = np.asarray(solved.matrix)[: len(rows)]
             count_rows(len(rows))
         return self._nothing_packed.holding(results).unpack()
@@ -213,9 +213,9 @@ def _chained(task: Task, before: Point, has_solution: Array) -> Task:
     return task._replace(start=select(task.is_chained & has_solution, before, task.start))
 
 
-@compiled("stock", "lanes")
+@compiled("external", "lanes")
 def _solve(
-    program: Program, box: Box, tasks: Packed[Task], stock: Stock | None, lanes: int
+    program: Program, box: Box, tasks: Packed[Task], external: ExternalSolver | None, lanes: int
 ) -> Packed[Minimum]:
     """The solver as it is compiled. Pass k solves the k-th row of each lane."""
     program, box, tasks = jax.tree.map(jnp.asarray, (program, box, tasks))
@@ -228,7 +228,7 @@ def _solve(
         if not own.convex:
             start = select(task.restart < 0, start, spread_start(own, box, task.restart))
         effort = task.effort if own.matrix_free else task.effort._replace(inexact=NO)
-        return minimize(own, box, task.weights, start, stock, task.needed, effort)
+        return minimize(own, box, task.weights, start, external, task.needed, effort)
 
     def solve_lanes(task: Task) -> Minimum:
         return jax.vmap(solve_row)(task) if lanes > 1 else repeat(solve_row(take(task, 0)), 1)

@@ -14,11 +14,11 @@ from .._numerics.vectors import positive_or
 from .._results import Status
 from .._runtime.control import varies_like
 from .._runtime.progress import tick
+from .external import ExternalSolver
 from .minimum import EXACT, Effort, Minimum, once_feasible
 from .point import Box, Point
 from .poles import short_of_poles
 from .starts import SMALL
-from .stock import Stock
 
 
 def minimize(
@@ -26,7 +26,7 @@ def minimize(
     box: Box,
     weights: Array,
     start: Point,
-    stock: Stock | None = None,
+    external: ExternalSolver | None = None,
     needed: Array | bool = True,
     effort: Effort = EXACT,
 ) -> Minimum:
@@ -34,17 +34,17 @@ def minimize(
     from .quadratic_program import minimize_quadratic
     from .rounds import minimize_in_rounds
 
-    if program.has_relu and stock is None:
+    if program.has_relu and external is None:
         raise ValueError(RELU)
     are_valid = (weights >= 0).all() & (positive_or(weights.sum(), 0) > 0)
     fault = program.requiring(are_valid).fault
     needed = tick(program.watch, needed & (fault != Status.INVALID_INPUT))
     needed &= varies_like((program, weights, start))
 
-    if program.quadratic and stock is None:
+    if program.quadratic and external is None:
         result = minimize_quadratic(program, box, weights, start, needed, effort)
     else:
-        result = minimize_in_rounds(program, box, weights, start, stock, needed, effort)
+        result = minimize_in_rounds(program, box, weights, start, external, needed, effort)
     if program.may_have_poles and not program.convex and program.visible <= SMALL:
         result = short_of_poles(program, box, weights, result, effort)
 

@@ -50,7 +50,7 @@ def with_margins(program: Program, point: Point, model: Model, scaling: Scaling)
     if program.bounded:
         # Fixed variables add only their round-off, however steep a constraint is in them. But a
         # constraint of variables that are all fixed at zero still has that of its constant.
-        least = tolerance.eps * slopes.times(scaling.resolution)
+        least = slopes.times(jnp.minimum(tolerance.eps * scaling.resolution, reach))
         has_free = slopes.times((~point.fixed).astype(program.dtype)) > 0
         c_margin = jnp.where(has_free, c_margin, jnp.maximum(c_margin, least))
     return Iterate(point, model, scaling, x_margin, c_margin)

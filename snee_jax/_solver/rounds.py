@@ -27,13 +27,13 @@ from .._results import Status
 from .._runtime.control import loop, select, when
 from .._runtime.progress import tick
 from . import probe
+from .external import ExternalSolver
 from .interior import InteriorPoint
 from .max_terms import with_active_indices
 from .minimum import Effort, Minimum, blank, first_status, once_feasible
 from .newton import ActiveSetNewton, Phase
 from .point import Box, Point, cold_start
 from .settings import ROUNDS
-from .stock import Stock
 from .trust_region import TrustRegion
 
 _STAGES = len(ROUNDS.barriers) - 1
@@ -69,14 +69,14 @@ def minimize_in_rounds(
     box: Box,
     weights: Array,
     start: Point,
-    stock: Stock | None,
+    external: ExternalSolver | None,
     needed: Array,
     effort: Effort,
 ) -> Minimum:
     nothing = blank(program.q, start)
     descent = _Descent(nothing.status, start, jnp.array(False), jnp.zeros_like(start.y))
     first = _State(needed, jnp.array(0), jnp.array(0), descent, nothing)
-    rounds = _Rounds(program, box, weights, start.x, stock, effort)
+    rounds = _Rounds(program, box, weights, start.x, external, effort)
     last = loop(lambda state: state.running, rounds.next_round, first, needed)
 
     status = once_feasible(last.result.status, last.descent.was_feasible)
@@ -90,13 +90,13 @@ class _Rounds:
     box: Box
     weights: Array
     origin: Array  # x at the start
-    stock: Stock | None
+    external: ExternalSolver | None
     effort: Effort
 
     @property
     def is_interior(self) -> bool:
         """Whether the descent method is the interior-point method."""
-        return self.stock is None and not self.program.matrix_free
+        return self.external is None and not self.program.matrix_free
 
     @property
     def last_stage(self) -> int:
@@ -209,14 +209,14 @@ class _Rounds:
         # Where such a method has stopped and Newton's has not, there is often a saddle.
         is_stuck = (last.status == Status.NOT_FINITE) | (state.stages > 0)
         entry = self.entry(state, is_stuck)
-        if self.stock is None:
+        if self.external is None:
             entry = jnp.where(is_stuck, entry, last.point.x)  # it needs no interior
             x, final = TrustRegion(program, self.box).run(entry, self.weights, needed=state.running)
             point = cold_start(program, self.box, x)
             status = final.status
             scale = final.scale
         else:
-            point, status = self.stock.descend(program, self.box, self.weights, entry)
+            point, status = self.external.descend(program, self.box, self.weights, entry)
             scale = 0 * self.weights[0]
         return _Descent(status, point, jnp.array(True), last.row_scales), _Handover(point, scale)
 

@@ -42,6 +42,7 @@ def run_workers(*argument_lists, script="device_worker.py"):
             worker.kill()
 
 
+@pytest.mark.slow
 def test_two_devices_and_two_processes_equal_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -57,5 +58,6 @@ def test_two_devices_and_two_processes_equal_one_device(tmp_path):
         assert_allclose(np.load(tmp_path / f"{name}.npy"), alone.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_meshes_and_sharded_arrays():
     run_workers([], script="mesh_worker.py")

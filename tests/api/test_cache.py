@@ -53,6 +53,7 @@ def test_a_sitting_compiles_two_solvers_and_the_second_only_for_a_limit_that_bin
     assert compilations.count("jit(_solve)") == 1 and "jit(_step)" not in compilations
 
 
+@pytest.mark.slow
 def test_a_search_is_one_program_only_if_it_comes_first_and_the_answer_is_the_same(compilations):
     def model(kept):
         centres = np.array([[0, 0], [3, 0], [1, 2.0]])
@@ -126,6 +127,7 @@ print(*jax.grad(lambda x: x @ x)(x))
 """
 
 
+@pytest.mark.slow
 def test_later_processes_can_use_what_was_stored_beside_jaxs_own_cache(tmp_path):
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

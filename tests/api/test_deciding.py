@@ -60,6 +60,7 @@ def test_new_data_does_not_keep_an_old_table():
     assert_allclose(snee.assess(problem, knee).worst, [4, -80])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bulge", "word"), [(0.9, "pronounced"), (0.3, "weak"), (0.0, "straight"), (-0.8, "hollow")]
 )
@@ -72,6 +73,7 @@ def test_verdicts(bulge, word):
     assert word in assessment.verdict
 
 
+@pytest.mark.slow
 def test_the_target_and_its_assessment_have_derivatives():
     def bend(bulge):
         return snee.assess(arc(bulge), snee.solve_target(arc(bulge))).bend
@@ -79,6 +81,7 @@ def test_the_target_and_its_assessment_have_derivatives():
     assert_allclose(jax.grad(bend)(-0.8), central_difference(bend, -0.8), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_target_balances_a_linear_problem():
     problem = snee.normalize(power_mix())
     solution = snee.solve_target(problem)
@@ -96,6 +99,7 @@ def test_a_target_is_not_weakly_dominated():
     assert_allclose(solution.weights, [0, 0, 1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_limits_on_two_objectives():
     problem = snee.normalize(pair())
     knee = snee.find_knee(problem, limits={"gain": -0.25})
@@ -116,6 +120,7 @@ def test_limits_on_two_objectives():
     assert_allclose(jax.vmap(jax.grad(place))(jnp.array([-0.25, -3, 0.1])), [1, 0, 0])
 
 
+@pytest.mark.slow
 def test_limits_on_three_objectives_match_a_lattice():
     @jax.jit
     def survey(problem):
@@ -170,6 +175,7 @@ def test_an_even_front_of_two_objectives():
     assert front.hollow[1:-1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Starts in x")
 def test_an_even_front_covers_the_octant():
     problem = nonconvex.dtlz(2)

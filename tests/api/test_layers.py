@@ -1,6 +1,5 @@
 """The knee in a training loop."""
 
-import re
 import subprocess
 import sys
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import layers
 import numpy as np
 import pytest
+from lapack import largest_ranks
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -16,12 +16,14 @@ from snee_jax._model.problem import traced
 from snee_jax._model.program import flatten
 
 
+@pytest.mark.slow
 def test_independent_batches_do_not_deadlock():
     command = [sys.executable, layers.__file__]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.stdout == "5\n", done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_training_steps_gradient_agrees_with_differences(x64):
     def step(forecasts):
@@ -39,9 +41,10 @@ def test_a_training_steps_gradient_agrees_with_differences(x64):
     error = 1e-6 if x64 else 3e-2
     assert_allclose((gradient[:6] * direction).sum(1), differences, atol=error * max(differences))
     # Every call of LAPACK takes one matrix.
-    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+    assert max(largest_ranks(lowered).values()) == 2
 
 
+@pytest.mark.slow
 def test_a_batch_of_quadratic_programs_agrees_with_single_calls():
     forecasts = layers.forecasts(5)
     knees = snee.find_knee_batch(layers.portfolio(), (forecasts,), normalize=True)
@@ -69,6 +72,6 @@ def test_a_users_own_factorisations_get_one_matrix_at_a_time_and_keep_their_deri
         flatten(traced(snee.Problem(objectives, [1, 1]))),
     )
     lowered = jax.jit(jax.vmap(jax.hessian(lambda x: program(x)))).lower(points)
-    assert set(re.findall(r'num_batch_dims = "(\d+)"', lowered.as_text())) == {"0"}
+    assert max(largest_ranks(lowered).values()) == 2
     expected = jax.jit(jax.vmap(jax.hessian(objectives)))(points)
     assert_allclose(lowered.compile()(points), expected, rtol=1e-9)

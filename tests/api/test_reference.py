@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import snee_jax as snee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE["paper"])
 def test_sensitivity_at_the_start_weights(name):
     expected = REFERENCE["paper"][name]["at_start"]
@@ -30,6 +31,7 @@ def test_knee(name):
         assert knee.on_edge == (0 in expected["weights"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE["engineering"])
 def test_normalised_engineering_knee(name):
     expected = REFERENCE["engineering"][name]
@@ -49,6 +51,7 @@ def test_table_1(row):
     assert_allclose(part.mcm, row["mcm"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_nelder_mead_stops_at_the_local_knee_and_direct_does_not():
     problem = snee.problems.get("VFM1constr", radius_squared=0.4)
     local = snee.find_knee(problem, method="nelder-mead", starts=[0.4, 0.2, 0.4])

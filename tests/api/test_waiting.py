@@ -47,6 +47,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one():
     done = subprocess.run([sys.executable, "-c", LATE], capture_output=True, text=True)
     assert [round(float(word), 4) for word in done.stdout.split()] == [1, 1, 2], done.stderr

@@ -38,6 +38,7 @@ def model(function):
     return traced(snee.Problem([lambda x: function(x).sum(), lambda x: x @ x], np.arange(1.0, 5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "kinks", "max_terms"),
     [

@@ -41,6 +41,7 @@ def by_coarse_diffrax(slope, start):
     return by_diffrax(slope, start, adjoint=diffrax.ForwardMode(), stepsize_controller=control)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrate", "tolerance"), [(by_odeint, 1e-6), (by_coarse_diffrax, 5e-3)])
 def test_pendulum(integrate, tolerance):
     solution = snee.solve(pendulum(integrate), [0.5, 0.5])
@@ -87,6 +88,7 @@ def opaque(x, centres, _):
     return opaque_square(x - centres).sum(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objectives", [counted, pulled, opaque])
 def test_a_search_with_three_objectives(objectives):
     knee = snee.find_knee(snee.Problem(objectives, [0, 0], args=(CENTRES, 3)), starts=[1, 1, 1])

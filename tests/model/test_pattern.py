@@ -48,6 +48,7 @@ CONSTRAINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONSTRAINTS)
 def test_sparse_derivatives_are_the_dense_ones(name):
     problem = snee.Problem(

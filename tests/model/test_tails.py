@@ -23,6 +23,7 @@ def worst(x):
     return jnp.sort(x)[-2:].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

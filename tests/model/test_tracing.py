@@ -129,6 +129,7 @@ def test_a_new_function_of_the_same_structure_compiles_nothing_and_is_released(c
     assert not any(reference() for reference in references)
 
 
+@pytest.mark.slow
 def test_programs_are_freed_when_the_store_is_full():
     def executables():
         gc.unfreeze()
@@ -178,6 +179,7 @@ def with_a_pullback(a):
     return lambda x: [x[0] ** 2, far(x[0])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [with_a_rule, with_a_pullback])
 def test_a_custom_rule_that_closes_over_args(make):
     if make is with_a_pullback and jax.__version_info__ >= (0, 12):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import snee_jax as snee
 
 
+@pytest.mark.slow
 def test_jacfwd_and_jacrev_of_a_solve_are_the_jacobian():
     problem, weights = snee.problems.get("DAS1"), np.array([0.8, 1.2])
 
@@ -47,7 +48,8 @@ def moved(data, t):
     return problem.replace(bounds=(-1 + t[2], 1 + t[2]))
 
 
-def test_knee_derivatives_at_interior_edge_and_wall_knees():
+@pytest.mark.slow
+def test_knee_derivatives_at_interior_edge_and_boundary_knees():
     @jax.jit
     def knee_and_slopes(data, t):
         def run(t):
@@ -76,6 +78,7 @@ def test_knee_derivatives_at_interior_edge_and_wall_knees():
     assert len(kinds) == 4
 
 
+@pytest.mark.slow
 def test_hessian_of_an_edge_knee():
     data = convex_data(0, n=2)
 
@@ -90,6 +93,7 @@ def test_hessian_of_an_edge_knee():
     )
 
 
+@pytest.mark.slow
 def test_masked_failure_leaves_the_gradient_right_through_normalize():
     data = convex_data(3, q=2)
 
@@ -140,3 +144,13 @@ def test_grad_without_jit_keeps_nan_out_of_other_entries():
     assert_allclose(jax.grad(x)(np.array([0.0, 1])), [np.inf, 1 / 2])
     with pytest.warns(snee.SneeWarning, match="NOT_FINITE"):
         assert_allclose(jax.grad(x)(np.array([-1.0, 1])), [0, 0])
+
+
+def test_normalize_leaks_no_tracer_and_takes_a_closed_over_float():
+    def scale(shift):
+        problem = snee.Problem(lambda x: [(x - shift) ** 2, (x + 1) ** 2, x**2], 0.0)
+        return snee.normalize(problem).scale
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.jacrev(scale), 1.0).shape == (3,)
+    assert_allclose(jax.jacfwd(scale)(2.0), [6, 6, 4])

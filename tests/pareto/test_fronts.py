@@ -101,6 +101,7 @@ def test_any_objective_can_be_the_one_minimised(problem):
         snee.solve_epsilon(problem, [0.1, 0.1], objective=2)
 
 
+@pytest.mark.slow
 def test_deb2dk_has_four_knees_and_none_in_its_hollows():
     problem = snee.problems.get("DEB2DK", n=5)
     knees = sorted(snee.find_knees(problem, scalarization="epsilon"), key=lambda knee: knee.x[0])
@@ -116,6 +117,7 @@ def test_deb2dk_has_four_knees_and_none_in_its_hollows():
         assert len(part.f) > 2 and np.abs(part.x[:, 0] - knee.x[0]).max() < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [2, 3])
 def test_both_forms_agree_on_a_convex_front(q):
     problem = convex(convex_data(2, q, centres=2 * np.eye(q, 3)))
@@ -132,6 +134,7 @@ def test_a_hollow_front_has_no_knee():
         assert snee.find_knees(problem, scalarization="epsilon") == []
 
 
+@pytest.mark.slow
 def test_disconnected_front_with_an_infinite_slope():
     def zdt3(x):
         g = 1 + 9 * x[1:].mean()

@@ -37,6 +37,7 @@ def wing():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-4), (False, 1e-2)])
 def test_free_slack_variables_set_no_range(x64, tolerance):
     """The values are CVXPY's, for the geometric program."""
@@ -108,6 +109,7 @@ def test_a_tie_that_is_not_broken_warns():
         snee.normalize(snee.Problem(objectives, [0.9, 0.1]))
 
 
+@pytest.mark.slow
 def test_too_many_local_minima_warn():
     problem = nonconvex.dtlz(3)
     with pytest.warns(snee.SneeWarning, match="`normalize`"):

@@ -16,6 +16,7 @@ def scaled(forecast=layers.MEAN):
     return snee.normalize(layers.portfolio(forecast, 3))
 
 
+@pytest.mark.slow
 def test_each_knee_of_a_portfolio_is_followed_through_noise():
     knees = snee.find_knees(scaled())[:4]
     assert len(knees) > 1
@@ -32,6 +33,7 @@ def lens(radius_squared=0.8):
     return snee.problems.get("VFM1constr").replace(args=(radius_squared,))
 
 
+@pytest.mark.slow
 def test_a_knee_on_a_wall_is_followed_both_ways_as_the_carry_of_a_scan():
     def day(knee, radius_squared):
         knee = snee.find_knee(lens(radius_squared), starts=knee)

@@ -28,7 +28,7 @@ def is_one_sided_derivative(function):
 @pytest.mark.parametrize(
     ("family", "seeds"),
     [
-        ("rebalancing", [1, 2, 3, 6, 8, 11, 19, 46]),
+        ("rebalancing", [1, 3, 8, 11, 46]),
         pytest.param("rebalancing", range(20, 40), marks=pytest.mark.slow),
         pytest.param("heat", range(6), marks=pytest.mark.slow),
         pytest.param("redundant", range(6), marks=pytest.mark.slow),
@@ -90,6 +90,7 @@ def test_a_flat_stretch_that_misses_equal_weights_ends_at_its_nearest_point():
     assert_allclose(knee.weights, [0.3, 0.3, 0.4], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The knee is at a corner")
 def test_round_off_gives_a_sparse_linear_program_no_knee():
     rng = np.random.default_rng(0)

@@ -33,6 +33,7 @@ def crash():
     return snee.normalize(nonconvex.crash())
 
 
+@pytest.mark.slow
 def test_the_knee_of_crash_is_the_least_sum_from_any_start(crash):
     f = on_grid(crash, 13)
     for x0 in [crash.x0, *np.random.default_rng(0).uniform(1, 3, (20, 5))]:
@@ -86,6 +87,7 @@ def two_wells(depth):
     return snee.Problem(objectives, [1, 1, 0], bounds=([-3, -3, 0], [3, 3, 1]), scale=[1, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_knee_that_leans_on_a_jump_and_its_derivative():
     def weights(depth):
         knee = snee.find_knee(two_wells(depth))
@@ -129,6 +131,7 @@ def test_without_restarts_the_search_stays_with_x0():
         snee.find_knee(problem, restarts=10**9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "ranges"),
     [
@@ -147,6 +150,7 @@ def test_ranges_are_those_of_the_corners_in_any_order_and_units(build, ranges):
         assert_allclose(snee.normalize(mixed).scale, (units * ranges)[order], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dominated_corner_is_not_taken_for_agreement():
     problem, rng = nonconvex.dtlz(1), np.random.default_rng(0)
     for _ in range(4):
@@ -204,6 +208,7 @@ def test_a_convex_tie_is_broken_with_its_derivative():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_starts_agree_on_convex_problems(dtype):
     for seed in range(20):

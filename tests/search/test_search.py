@@ -39,6 +39,7 @@ def test_permuting_the_objectives_permutes_the_knee(seed, constrained, order):
     assert_allclose(second.f, first.f[np.array(order)], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "constrained"), [(3, False), (3, True), (5, True)])
 def test_the_search_is_no_worse_than_sampling(q, constrained):
     weights = np.random.default_rng(0).dirichlet(np.full(q, 0.5), 512)
@@ -82,6 +83,7 @@ def test_new_data_compiles_nothing(compilations):
     assert_allclose(knee.x, [2 / 3] * 3 + [0] * 4, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_edge_knee_is_reported_and_can_be_forbidden():
     problem = snee.problems.get("VFM1")
     edge, inner = snee.find_knee(problem), snee.find_knee(problem, min_weight=0.1)

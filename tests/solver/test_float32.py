@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import snee_jax as snee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["GRV1", "DAS1", "DO2DK", "DO2DK_tight", "VFM1constr", "VFM1constr_0.4"]
 )
@@ -31,6 +32,7 @@ def test_float32_start_keeps_its_dtype_with_x64_on():
     assert_allclose(knee.x, [0.3] * 3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_every_call_keeps_float32_where_float64_is_allowed():
     """Between solves NumPy does the arithmetic, and it promotes more readily than JAX."""
     centres = np.eye(3, dtype=np.float32)

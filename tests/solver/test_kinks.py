@@ -31,6 +31,7 @@ def test_soft_thresholding_has_exact_zeros_and_its_jacobian(dtype, tolerance):
     assert result.solution.residual < 10 * tolerance
 
 
+@pytest.mark.slow
 def test_the_normalised_knee_and_its_derivative():
     def knee(target):
         return snee.find_knee(snee.normalize(lasso(target))).x
@@ -101,6 +102,7 @@ def by_epigraph(data, weights):
     ).fun
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 1.0]), st.booleans(), st.floats(0.02, 0.98))
 def test_random_piecewise_quadratics_match_their_epigraph_form(seed, curvature, ties, weight):
@@ -123,6 +125,7 @@ def test_random_piecewise_quadratics_match_their_epigraph_form(seed, curvature, 
     assert_allclose(solution.f @ weights, by_epigraph(data, weights), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_search_over_risk_return_and_turnover():
     rng, held = np.random.default_rng(0), np.full(5, 0.2)
     roots, mean = rng.normal(size=(5, 8)), rng.uniform(size=5)
@@ -233,6 +236,7 @@ def awkward(x, data):
     return jnp.array(pairs).sum(0)
 
 
+@pytest.mark.slow
 def test_infinities_masks_and_zeros_in_the_data():
     start = {"open": 1.0, "min": 1.0, "weighted": 0.3, "masked": np.ones(3), "jump": 1.0}
     data = {"w": np.array([1.0, 1, 0]), "a": np.array([1.0, 1, 0]), "b": 0.0}

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -30,6 +31,7 @@ def test_large_model_forms_no_matrix_and_has_the_right_jacobian():
     assert_allclose(result.jacobian, -2 * (offsets * problem.args[1]) @ offsets.T, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_large_knee_and_its_derivative():
     centres = np.random.default_rng(0).normal(size=(3, 400))
 

@@ -90,6 +90,7 @@ SOLVABLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_finds_the_minimum(name):
     f, x0, options, magnitudes = SOLVABLE[name]
@@ -154,6 +155,7 @@ FAILING = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAILING)
 def test_names_the_failure(name):
     f, options, status = FAILING[name]
@@ -163,6 +165,7 @@ def test_names_the_failure(name):
     assert status.message in repr(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [[1, 1, -1], [50, -50, 0], [0.9, 0.9, 0.9]])
 @pytest.mark.parametrize(
     "changes",

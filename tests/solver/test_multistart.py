@@ -35,6 +35,7 @@ def test_the_tally_follows_the_rule_of_boender_and_rinnooy_kan(sums):
     assert tally.is_thin == (hits[0] == 1 or not is_enough)
 
 
+@pytest.mark.slow
 def test_hidden_variables_cost_a_small_problem_no_restarts():
     def drawdown(x):
         wealth = jnp.cumsum(np.sin(0.7 * np.arange(70)) * x[1])
@@ -92,6 +93,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(failed|end of the front)")
 @pytest.mark.parametrize("call", CALLS)
 def test_every_call_warns_of_a_lower_point_on_a_jump(call):

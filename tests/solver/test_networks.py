@@ -21,6 +21,7 @@ IMAGES = RNG.normal(size=(200, 30))
 LABELS = (IMAGES[:, :4] ** 2 + IMAGES[:, 4:8]).argmax(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 2e-2)])
 def test_the_knee_of_a_network_is_a_minimum_with_its_jacobian(dtype, tolerance, capsys):
     problem = classifier(IMAGES, LABELS, 8, dtype=dtype)

@@ -71,6 +71,7 @@ def by_highs(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_random_linear_programs_match_highs_under_vmap(x64):
     def solve(data):

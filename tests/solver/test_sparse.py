@@ -75,6 +75,7 @@ def heat(weights, targets=TARGETS):
     return np.linalg.solve(np.eye(SIDE**2) + LAPLACIAN @ LAPLACIAN, targets.T @ weights.T).T
 
 
+@pytest.mark.slow
 def test_a_search_and_its_derivative_with_dependent_rows():
     def weights(stretch):
         knee = snee.find_knee(plate(TARGETS * jnp.array([[stretch], [1], [1]])), starts=[1, 1, 1])
@@ -90,6 +91,7 @@ def test_a_search_and_its_derivative_with_dependent_rows():
     )
 
 
+@pytest.mark.slow
 def test_a_front_and_the_epsilon_form():
     problem = plate(TARGETS)
     front = snee.pareto_front(problem, 3)

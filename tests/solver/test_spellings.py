@@ -65,6 +65,7 @@ def nearest(target):
 TIP = 2**-0.25 * np.array([1, -2]) / np.linalg.norm([1, -2], 4 / 3)  # on the dual norm's sphere
 
 
+@pytest.mark.slow
 def test_each_kink_holds_up_to_its_weight():
     x = nearest(np.r_[3.9, 1.9, 0.1, 1.9, 0.999 * TIP, 0.2])
     assert_allclose(x, [1, 0, 1, 1, 0, 0, 0], rtol=1e-14)

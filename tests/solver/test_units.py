@@ -88,3 +88,26 @@ def test_regularisation_does_not_bias_an_ill_conditioned_derivative(x64, gap):
 
     with jax.enable_x64(x64):
         assert_allclose(jax.grad(first)(jnp.ones(2)), np.array([1, -1]) / (4 * gap), rtol=1e-2)
+
+
+def test_a_derivative_beyond_the_precision_warns_and_names_equalities(single):
+    def knee(demand):
+        prices, emissions = np.array([3.0, 5, 2, 6]), np.array([0.02, 0.01, 0.05, 0.004])
+        problem = snee.Problem(
+            lambda x: [prices @ x + 0.002 * x @ x, emissions @ x**2],
+            np.full(4, 100.0),
+            inequalities=lambda x: (x.sum() - demand) ** 2 - 1e-4,
+            bounds=(0, 300),
+            scale=[1360.9, 4704.8],
+        )
+        return snee.find_knee(problem).x
+
+    with pytest.warns(snee.SneeWarning, match="cannot be trusted.*`equalities`"):
+        jax.jacfwd(knee)(500.0)
+
+
+@pytest.mark.slow
+def test_an_overflow_names_float64(single):
+    problem = snee.Problem(lambda x: [(x**-30).sum() ** (-1 / 30), x.sum()], np.full(2, 50.0))
+    with pytest.warns(snee.SneeWarning, match="overflow.*float64"):
+        snee.solve(problem, [1, 1])

@@ -12,6 +12,7 @@ import snee_jax as snee
 from snee_jax._solver.base import jaxopt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "bounds"),
     [

@@ -17,7 +17,7 @@ from .point import Box, Point, cold_start
 _OPTAX_STEPS = 2_000
 
 
-class Stock:
+class ExternalSolver:
     """The `solver=` argument: a jaxopt solver, its class or a factory, or an optax optimiser."""
 
     def __init__(self, given: Any) -> None:
@@ -40,7 +40,7 @@ class Stock:
         return id(self.given)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Stock) and self.given is other.given
+        return isinstance(other, ExternalSolver) and self.given is other.given
 
     def descend(self, program: Program, box: Box, weights: Array, x: Array) -> tuple[Point, Array]:
         """Runs the solver from x. Returns where it has stopped, and a status."""
