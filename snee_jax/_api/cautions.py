@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from .._diagnosis import diagnose
 from .._model.networks import is_free_network
 from .._model.problem import Problem, traced
 from .._results import Doubt, Front, Knee, Status, warn
 from .._results.origin import failed_rows
 from .._results.words import AT_END, DOUBTS, NO_FINITE_MCF
-from .._runtime.trees import frozen, is_traced
+from .._runtime.trees import PyTree, frozen, is_traced, take
 from .arguments import read_levels
 
 _RANGE_RATIO = 100
@@ -33,7 +35,13 @@ _MENDS = {
 }
 
 
-def explain(problem: Problem, code: int) -> str:
+def found_cause(problem: Problem, code: int, x: PyTree | None) -> str | None:
+    """The status and its cause, if that can be found. `x` is where the solve has ended."""
+    cause = diagnose(problem, code, x)
+    return cause and f"{Status(code).name}: {cause}"
+
+
+def general_advice(problem: Problem, code: int) -> str:
     """A status in words, with any operation of the problem's that may be to blame."""
     has_stalled = code in (Status.NOT_CONVERGED, Status.NOT_FINITE)
     return _with_cause(problem, str(Status(code))) if has_stalled else str(Status(code))
@@ -67,13 +75,17 @@ def warn_of_failures(problem: Problem, result: Any, what: str) -> None:
     codes = np.asarray(result._code)
     for code in np.unique(codes[codes != Status.SUCCESS]):
         share = f"{(codes == code).sum():,} of {codes.size:,}"
+        x = getattr(getattr(result, "solution", result), "x", None)
         if not codes.ndim:
             where = ""
+            cause = found_cause(problem, code, x)
         elif isinstance(result, Knee):
             where = f" for {share} rows: {failed_rows(result, code)}"
+            cause = None  # each row has data of its own
         else:
             where = f" at {share} points"
-        warn(f"{what} failed{where}. {explain(problem, code)}")
+            cause = found_cause(problem, code, take(jax.device_get(x), (codes == code).argmax()))
+        warn(f"{what} failed{where}. {cause or general_advice(problem, code)}")
 
 
 def warn_of_network(problem: Problem) -> None:

@@ -11,7 +11,7 @@ from .._pareto.standing import Extremes, extremes_of, standing_of
 from .._results import Knee, Solution, Status
 from .._runtime.arrays import is_eager
 from .._runtime.trees import is_traced
-from .cautions import explain
+from .cautions import general_advice
 from .running import run
 
 Result = TypeVar("Result", Knee, Solution)
@@ -45,7 +45,7 @@ def required_extremes(problem: Problem, restarts: int | None, user: str, mend: s
     """For a `user` that cannot do without them. An infeasible problem is left to its own solve."""
     known = extremes(problem, restarts)
     if not is_traced(known.status) and known.status not in (Status.SUCCESS, Status.INFEASIBLE):
-        cause = explain(problem, int(known.status))
+        cause = general_advice(problem, int(known.status))
         raise ValueError(f"`{user}` found no best value of some objective. {mend} ({cause})")
     return known
 

@@ -16,7 +16,7 @@ from .._search.scipy_methods import knee_by_scipy
 from .arguments import read_choice, read_max_regret, read_options, with_limits
 from .cautions import warn_about_knee, warn_of_units
 from .extremes import judged, required_extremes
-from .running import run
+from .running import finish_log, run
 
 METHODS = ("multistart", "nelder-mead", "direct")
 
@@ -33,6 +33,7 @@ def find_knee(
     progress: bool | None = None,
     limits: Levels | None = None,
     max_regret: ArrayLike | None = None,
+    verbose: bool = False,
 ) -> Knee:
     """The solution whose weights minimise the maximal-change function.
 
@@ -56,6 +57,8 @@ def find_knee(
             user's units. The knee is then the least MCF among the points that meet them.
         max_regret: a limit on every objective, at best + max_regret × (worst − best). It
             combines with `limits`.
+        verbose: print a line for each iteration: of the solver with two objectives, and of the
+            search with more.
 
     Returns:
         The `Knee`. After a numerical failure its `success` is false, and an eager call warns.
@@ -76,12 +79,16 @@ def find_knee(
     if method != "multistart":
         _check_for_scipy(method, given, options, model.limits is not None or max_regret is not None)
     model, known = _with_max_regret(model, problem, max_regret, options)
+    if verbose:  # The search over three or more weights makes thousands of solves.
+        model = model.replace(verbose=len(problem.names) == 2)
+        options = options._replace(verbose=True)
     if method == "multistart":
         knee, ranges = run(best_knee, model, given, floor, options, progress=progress)
     else:
         knee, ranges = knee_by_scipy(model, method, given, floor, options)
     if known is not None:
         knee = failed_by(knee, known.status)
+    finish_log(verbose, knee)
     warn_about_knee(problem, knee, limits, max_regret)
     warn_of_units(problem, ranges)
     return judged(problem, labelled(problem, knee), known)

@@ -5,13 +5,14 @@ import numpy as np
 
 from .._model.hints import Solver
 from .._model.problem import Problem, describe, traced, with_leaves
+from .._model.program import flatten
 from .._pareto.payoff import Payoff, levels_off, payoff
 from .._pareto.standing import extremes_of
 from .._results import Doubt, Status, warn
 from .._runtime.arrays import to_device
 from .._runtime.trees import is_traced
 from .arguments import read_restarts, read_solver
-from .cautions import explain, explain_doubt, warn_of_network
+from .cautions import explain_doubt, found_cause, general_advice, warn_of_network
 from .extremes import tables
 from .running import run
 
@@ -65,8 +66,12 @@ def _explain(problem: Problem, table: Payoff) -> None:
     tied = table.unbroken_tie
     first = np.argmax(statuses != Status.SUCCESS)
     mend = "Give each objective's typical range yourself, with `Problem(..., scale=...)`."
+    cause = None
+    if statuses.any():
+        x = flatten(traced(problem)).unravel(table.x[first])
+        cause = found_cause(problem, int(statuses[first]), x)
     if (statuses == Status.INFEASIBLE).all():
-        warn(f"`normalize` failed. {Status.INFEASIBLE}")
+        warn(f"`normalize` failed. {cause or Status.INFEASIBLE}")
     elif statuses[first] in (Status.UNBOUNDED, Status.NOT_CONVERGED) and levels_off(
         traced(problem), int(first), table.x[first]
     ):
@@ -76,20 +81,30 @@ def _explain(problem: Problem, table: Payoff) -> None:
             "problem is, so the other objectives have no usable range. If they span decades, "
             f"minimise their logarithms and leave out `normalize`. {mend}"
         )
+    elif cause:
+        # Another function may be to blame, so the objective goes unnamed.
+        raise ValueError(f"`normalize` found no optimum. {cause}")
     elif statuses.any():
         raise ValueError(
             f"`normalize` found no optimum of objective {names[first]!r}. {mend} "
-            f"({explain(problem, int(statuses[first]))})"
+            f"({general_advice(problem, int(statuses[first]))})"
         )
     elif not has_range.all() and table.doubt == Doubt.THIN:
         raise ValueError(
             f"Objective {names[has_range.argmin()]!r} has no range for `normalize` at the minima "
             f"that were found, but there are many others. {mend} Or raise `restarts`."
         )
+    elif not has_range.any():
+        raise ValueError(
+            f"Objective {names[0]!r} has no range for `normalize`, and nor has any other. The "
+            "objectives agree: one point is best in all of them. If more is better in one, list it "
+            "in `maximize`."
+        )
     elif not has_range.all():
         raise ValueError(
             f"Objective {names[has_range.argmin()]!r} has no range for `normalize`: it has one "
-            f"value at every objective's optimum, so it does not conflict with them. {mend}"
+            f"value at every objective's optimum, so it does not conflict with them. If more is "
+            f"better in some objective, list it in `maximize`. {mend}"
         )
     elif tied.any() and table.doubt != Doubt.UNDERCUT:
         warn(

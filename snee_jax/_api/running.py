@@ -10,6 +10,7 @@ from .._model.problem import Problem, traced
 from .._model.traced import Traced
 from .._runtime.arrays import is_eager
 from .._runtime.progress import watching
+from .._runtime.trees import is_traced
 
 _LONG_DATA = 1_000_000  # numbers
 _LONG_SPARSE = 2_000  # variables
@@ -35,6 +36,14 @@ def run(
         # inside the solver, which is then another program.
         is_watched = total is None or _may_be_long(model)
         return function(model.replace(watch=token) if is_watched else model, *args)
+
+
+def finish_log(verbose: bool, result: Any) -> None:
+    """Waits for the log's lines, which a compiled program prints as it runs, and adds the last."""
+    if verbose and not is_traced(result._code):
+        jax.block_until_ready(result._code)
+        jax.effects_barrier()
+        print(f"Ended with {result.status.name}.", flush=True)
 
 
 def _may_be_long(problem: Traced) -> bool:

@@ -1,15 +1,17 @@
 """One point of the front, from weights."""
 
 from .._model.hints import Solver, Vector
-from .._model.problem import Problem, describe, labelled
+from .._model.problem import Problem, describe, labelled, traced
 from .._pareto.weighted import solution_at
 from .._results import Solution
 from .arguments import read_solver, read_weights
 from .cautions import warn_of_failures
-from .running import run
+from .running import finish_log, run
 
 
-def solve(problem: Problem, weights: Vector, *, solver: Solver | None = None) -> Solution:
+def solve(
+    problem: Problem, weights: Vector, *, solver: Solver | None = None, verbose: bool = False
+) -> Solution:
     """Minimises the weighted sum of the scaled objectives, locally, from `problem.x0`.
 
     Args:
@@ -17,6 +19,7 @@ def solve(problem: Problem, weights: Vector, *, solver: Solver | None = None) ->
         weights: q non-negative numbers. They need not sum to 1.
         solver: a jaxopt solver (class, instance or factory) or an optax optimiser, to run in
             place of the built-in method. Newton's method then finishes and checks its answer.
+        verbose: print a line for each iteration.
 
     Returns:
         The `Solution`. After a numerical failure its `success` is false, and an eager call warns.
@@ -29,6 +32,8 @@ def solve(problem: Problem, weights: Vector, *, solver: Solver | None = None) ->
     """
     _, dtype = describe(problem)
     weights = read_weights(weights, problem.names, dtype)
-    solution = run(solution_at, problem, weights, read_solver(solver))
+    model = traced(problem).replace(verbose=bool(verbose))
+    solution = run(solution_at, model, weights, read_solver(solver))
+    finish_log(verbose, solution)
     warn_of_failures(problem, solution, "The solve")
     return labelled(problem, solution)

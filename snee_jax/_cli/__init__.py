@@ -1,6 +1,7 @@
 """The `snee-jax` command."""
 
 import contextlib
+import functools
 import gc
 import io
 import os
@@ -134,13 +135,16 @@ def _compute(problem: Problem, options: Namespace) -> tuple[Any, Knee | None]:
         return pareto_front(problem, options.divisions, progress=progress, **form), None
 
     search = _search_options(problem, options) | {"method": options.method}
+    best_knee = functools.partial(find_knee, problem, verbose=options.verbose, **search)
     if options.command == "knee":
-        knees = find_knees(problem, **search) if options.all else [find_knee(problem, **search)]
+        if options.all and options.verbose:
+            raise ValueError("--verbose logs the search for one knee. Leave out --all.")
+        knees = find_knees(problem, **search) if options.all else [best_knee()]
         for knee in knees if options.verdict else ():
             vars(knee)["_assessment"] = assess(problem, knee) if knee.success else None
         return knees if options.all else knees[0], knees[0] if knees else None
 
-    best = None if getattr(options, "center", None) else find_knee(problem, **search)
+    best = None if getattr(options, "center", None) else best_knee()
     if best is not None and not best.success:
         return best, best
     if options.command == "explore":

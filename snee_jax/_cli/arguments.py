@@ -61,6 +61,7 @@ def parser() -> argparse.ArgumentParser:
     search = _Parser(add_help=False, parents=[steering])
     add = search.add_argument
     add("--method", choices=METHODS, default="multistart", help="the search over weights")
+    add("--verbose", action="store_true", help="log the iterations on standard error")
     lattice = _Parser(add_help=False)
     lattice.add_argument("--divisions", type=int, metavar="N", help="of the front's lattice")
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._results import warn
+from .._results.legend import Legend
 from .._runtime.trees import PyTree, flatten_tree, is_traced
 from .alignment import Alignment
 from .inputs import numeric, on_device
@@ -17,7 +18,9 @@ _PAIRS = (
 )
 
 
-def read_bounds(bounds: Any, x0: PyTree, align: Alignment) -> tuple[PyTree, PyTree] | None:
+def read_bounds(
+    bounds: Any, x0: PyTree, align: Alignment, legend: Legend
+) -> tuple[PyTree, PyTree] | None:
     """(lower, upper), each None or shaped like `x0`."""
     if bounds is None:
         return None
@@ -42,8 +45,9 @@ def read_bounds(bounds: Any, x0: PyTree, align: Alignment) -> tuple[PyTree, PyTr
     if not is_traced(lower, upper):
         low, high = np.broadcast_arrays(_flat(lower, -np.inf), _flat(upper, np.inf))
         if (wrong := np.flatnonzero(~_are_valid(low, high))).size:
+            (name,) = legend.variables(x0, wrong[:1])
             raise ValueError(
-                f"`bounds` needs lower <= upper, but variable {wrong[0]} has lower "
+                f"`bounds` needs lower <= upper, but variable {name!r} has lower "
                 f"{low[wrong[0]]:g} and upper {high[wrong[0]]:g}.{hint}"
             )
         if pairs and _may_be_pairs(bounds, low, high):

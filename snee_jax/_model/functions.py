@@ -101,6 +101,10 @@ class Functions:
             return dict(zip(self.keys, self.parts, strict=True))
         return self.parts[0] if self.single else list(self.parts) or None
 
+    def arrays(self, x: PyTree, args: tuple[Any, ...]) -> list[Array]:
+        """Runs them again. Their values come as they were written, and not joined in a vector."""
+        return [self._real(value) for _, value in _written_order(self._call(x, args), "", True)]
+
     def _objectives(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...] | None]:
         """The q values, and the dict keys that name them, if any."""
         values = self._call(x, args)

@@ -14,7 +14,7 @@ from .._numerics.precision import precision
 from .._results.design import Constraints
 from .._runtime.arrays import to_host, xp
 from .._runtime.compile import stepwise
-from .._runtime.trees import PyTree, flatten_tree, frozen
+from .._runtime.trees import PyTree, frozen, shaped
 from .start import bounds_of, evaluate, inside_bounds
 from .traced import Traced
 
@@ -63,7 +63,7 @@ def measure(problem: Traced, x: PyTree, share: float) -> Measurement:
     tolerance = roundoff * xp.abs(fixed)
     for direction in _directions(point.size).astype(point.dtype):
         moved = (point + step * direction).clip(xp.minimum(lower, point), xp.maximum(upper, point))
-        tolerance = xp.fmax(tolerance, xp.abs(at(frozen(problem), _shaped(moved, x)) - fixed))
+        tolerance = xp.fmax(tolerance, xp.abs(at(frozen(problem), shaped(moved, x)) - fixed))
     tolerance = xp.where(xp.isfinite(tolerance), tolerance, 0)
 
     q = len(problem.names)
@@ -86,10 +86,3 @@ def _directions(n: int) -> np.ndarray:
 
 def _flat(tree: PyTree) -> Array:
     return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(to_host(tree))])
-
-
-def _shaped(vector: Array, like: PyTree) -> PyTree:
-    leaves, structure = flatten_tree(like)
-    parts = xp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
-    pairs = zip(parts, leaves, strict=True)
-    return structure.unflatten(part.reshape(leaf.shape) for part, leaf in pairs)

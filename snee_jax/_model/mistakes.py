@@ -2,9 +2,13 @@
 
 import re
 import traceback
+import types
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 
+from .._results import warn
 from .graph.flow import flow_of
 from .graph.graph import Graph
 from .graph.operations import Form
@@ -60,3 +64,24 @@ def refuse_comparisons(graph: Graph, variables: int, argument: str) -> None:
             returned.update(step.carried)
     if any(graph.types[slot].dtype == bool for slot in returned & flow.dependent):
         raise TypeError(f"`{argument}` returns a comparison among its numbers. {COMPARISON}")
+
+
+def warn_of_loop_variable(functions: Any, argument: str) -> None:
+    """Functions that a loop has made all read its variable's last value, unless each binds it."""
+    if not isinstance(functions, Mapping | list | tuple):
+        return
+    groups: dict[Any, dict[int, Any]] = {}
+    named = functions.items() if isinstance(functions, Mapping) else enumerate(functions)
+    for name, function in named:
+        if isinstance(function, types.FunctionType):
+            bound = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+            parts = (function.__code__, function.__globals__, *(function.__closure__ or ()), *bound)
+            # One function that is listed twice is meant so.
+            groups.setdefault(tuple(map(id, parts)), {}).setdefault(id(function), name)
+    for names in groups.values():
+        if len(names) > 1:
+            warn(
+                f"In `{argument}`, {', '.join(map(repr, names.values()))} are one and the same "
+                "function. They were made in a loop, and each reads the last value of the loop's "
+                "variable. Bind it in each, as in `lambda x, i=i: ...`."
+            )

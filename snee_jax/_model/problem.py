@@ -18,10 +18,13 @@ from .bounds import read_bounds
 from .convexity.kind import judge, kind_of
 from .functions import Functions, Trace
 from .hints import FunctionSet, Tree, Vector
+from .insets import with_insets
+from .mistakes import warn_of_loop_variable
+from .not_finite import Origin, find_origin
 from .sparsity.pattern import with_pattern
-from .start import check_start
+from .start import check_start, inside_bounds
 from .tails import with_tails
-from .traced import Kind, Traced
+from .traced import ARGUMENTS, Kind, Traced
 
 Result = TypeVar("Result")
 
@@ -120,6 +123,8 @@ class Problem:
         if not (convex is None or isinstance(convex, bool | np.bool_)):
             raise TypeError(f"`convex` must be True, False or None, not {convex!r}.")
         given = {"objectives": objectives, "inequalities": inequalities, "equalities": equalities}
+        for argument, value in given.items():
+            warn_of_loop_variable(value, argument)
         # `replace` passes functions that are already traced.
         f, g, h = (
             value if isinstance(value, Functions) else Functions(value, argument)
@@ -132,7 +137,7 @@ class Problem:
             raise ValueError(f"`labels` needs {n} strings, one per variable, not {len(labels)}.")
         dtype = jax.tree.leaves(x0)[0].dtype
         args = inputs.read_args(args, dtype, align)
-        bounds = read_bounds(bounds, x0, align)
+        bounds = read_bounds(bounds, x0, align, Legend(labels))
 
         promise = None if convex is None else bool(convex)
         axes = tuple(align.known.items())
@@ -151,7 +156,8 @@ class Problem:
             _data_axes=align.earlier,
             _definition=definition._replace(names=names, maximize=tuple(sorted(flipped))),
         )
-        check_start(traced(self))
+        if fault := check_start(traced(self)):
+            _refuse_start(self, *fault)
 
     @property
     def objectives(self) -> FunctionSet:
@@ -275,14 +281,49 @@ def _convexity(problem: Problem) -> str:
         return "Convex or not, depending on data that is traced."
     if problem.is_convex or (obstacle := judge(traced(problem), False)[1]) is None:
         return "Convex, by proof."
-    blocks = ([(name, ()) for name in problem.names], *legend(problem)[1:])[obstacle.function]
-    (name,) = entries(blocks, [obstacle.entry])
-    function = ("objective", "inequality", "equality")[obstacle.function]
+    function = _name_of(problem, obstacle.function, obstacle.entry)
     shape = {1: "convex", -1: "concave", 0: "affine"}[obstacle.sense]
     return (
-        f"Not proved convex: the {function} {name!r} has to be {shape}, and the proof stops at "
+        f"Not proved convex: {function} has to be {shape}, and the proof stops at "
         f"{obstacle.operation}."
     )
+
+
+def _name_of(problem: Problem, kind: int, row: int) -> str:
+    """Of one value of the objectives, the inequalities or the equalities."""
+    blocks = ([(name, ()) for name in problem.names], *legend(problem)[1:])[kind]
+    return f"the {('objective', 'inequality', 'equality')[kind]} {entries(blocks, [row])[0]!r}"
+
+
+def _refuse_start(problem: Problem, kind: int, row: int) -> NoReturn:
+    with jax.core.eval_context():
+        start = inside_bounds(traced(problem), problem.x0)
+        origin = _origin(problem, kind, [start])
+    cause = "" if origin is None else f", from `{origin.operation}` at {origin.place}"
+    raise ValueError(
+        f"`{ARGUMENTS[kind]}` is NaN or infinite at the start `x0` "
+        f"({_name_of(problem, kind, row)}{cause}). Start where every function is finite, add "
+        "`bounds` that keep x there, and check the data."
+    )
+
+
+def _origin(problem: Problem, kind: int, points: list[PyTree]) -> Origin | None:
+    functions = problem._definition[:3][kind]
+    try:
+        return find_origin(lambda x: functions.arrays(x, problem.args), points)
+    except Exception:  # The user's code may not run twice, and the failure must still be told.
+        return None
+
+
+def not_finite_origin(problem: Problem, points: list[PyTree], where: str) -> str | None:
+    """Says which function is not finite at one of these points, and what makes it so."""
+    for kind in range(len(ARGUMENTS)):
+        if origin := _origin(problem, kind, points):
+            function = (
+                _name_of(problem, kind, origin.row) if origin.is_single else f"`{ARGUMENTS[kind]}`"
+            )
+            return origin.in_words(function, where, describe(problem)[1])
+    return None
 
 
 def with_leaves(problem: Problem, **changes: Any) -> Problem:
@@ -307,7 +348,7 @@ def traced(problem: Problem) -> Traced:
     model = with_pattern(with_tails(model))
     if problem not in _kinds:
         _kinds[problem] = kind_of(model, definition.convex)
-    return _models.setdefault(problem, model.replace(kind=_kinds[problem]))
+    return _models.setdefault(problem, with_insets(model.replace(kind=_kinds[problem])))
 
 
 def indexes(problem: Problem) -> Alignment:

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._results import Status
+from .._results.design import label
 from .._runtime.arrays import is_eager, to_host, xp
 from .._runtime.compile import compiled
 from .._runtime.trees import PyTree, flatten_tree, shapes, static_field
@@ -83,6 +84,9 @@ class Program:
     has_relu: bool = static_field()
     may_have_poles: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
+    log: tuple[str, ...] = static_field(
+        default=()
+    )  # the objectives' names, if iterations are logged
     differentiated: bool = static_field(default=False)  # see `_pareto.implicit.shielded`
 
     def __call__(self, x: Array) -> Array:
@@ -314,6 +318,7 @@ def flatten(problem: Traced) -> Program:
         has_relu=has_relu_layer(graphs[0], problem.variables),
         may_have_poles=may_have_poles(graphs[0], problem.variables),
         noisy=problem.noisy,
+        log=tuple(map(label, problem.names)) if problem.verbose else (),
     )
 
 

@@ -12,24 +12,23 @@ from .._runtime.arrays import to_host, xp
 from .._runtime.compile import compiled
 from .._runtime.trees import PyTree, is_traced
 from .graph.graph import Graph, Step
-from .traced import ARGUMENTS, Traced
+from .traced import Traced
 
 
-def check_start(problem: Traced) -> None:
+def check_start(problem: Traced) -> tuple[int, int] | None:
+    """Raises if the functions cannot be used.
+
+    If a value is not finite at the start, gives the number of its function in `ARGUMENTS`, and its
+    own number among that function's values.
+    """
     problem.functions()  # raises if there is no second derivative
     if is_traced(problem.replace(scale=None, sparsity=None)):
-        return
+        return None
     with jax.core.eval_context():
         values, overflows = jax.device_get(evaluate(problem, inside_bounds(problem, problem.x0)))
     _refuse_overflow(overflows)
-    for argument, finite in zip(ARGUMENTS, map(np.isfinite, values), strict=True):
-        if not finite.all():
-            index = int(finite.argmin())
-            label = repr(problem.names[index]) if argument == "objectives" else f"value {index}"
-            raise ValueError(
-                f"`{argument}` is NaN or infinite at the start `x0` ({label}). Start where every "
-                "function is finite, add `bounds` that keep x there, and check the data."
-            )
+    finite = enumerate(map(np.isfinite, values))
+    return next(((kind, int(flags.argmin())) for kind, flags in finite if not flags.all()), None)
 
 
 def check_rows(problem: Traced, rows: tuple[Any, ...]) -> None:

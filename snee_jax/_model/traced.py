@@ -50,6 +50,7 @@ class Traced:
     kind: Kind = static_field(default=Kind.UNKNOWN)
     sparsity: Sparsity | None = None  # None unless the sparse path is chosen
     watch: Array | None = None  # see `_runtime.progress`
+    verbose: bool = static_field(default=False)  # the solver logs its iterations
 
     def replace(self, **changes: Any) -> "Traced":
         return dataclasses.replace(self, **changes)

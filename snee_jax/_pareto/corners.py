@@ -75,7 +75,8 @@ class _Schedule(NamedTuple):
 
 
 class Corners(NamedTuple):
-    """
+    """What has been found, and the state of the work.
+
     Attributes:
         own: for each objective, its minimiser that is best in all the others together.
         farthest: [i, j] is the worst in j among the corners that put i first. None if q = 2.

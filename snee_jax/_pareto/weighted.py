@@ -53,4 +53,5 @@ def to_solution(smooth: Smooth, minimum: Minimum, names: tuple[str, ...]) -> Sol
         success=minimum.success,
         _code=minimum.status,
         names=names,
+        iterations=minimum.iterations,
     )

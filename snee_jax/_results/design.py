@@ -83,7 +83,7 @@ def holds(result: Any) -> list[str]:
 
     def listed(title: str, flags: np.ndarray, names: Any) -> list[str]:
         rows = np.flatnonzero(flags)
-        return [f"{title}: {_few(names(rows[:_MOST_NAMES]), rows.size)}."] if rows.size else []
+        return [f"{title}: {few(names(rows[:_MOST_NAMES]), rows.size)}."] if rows.size else []
 
     def variables(rows: np.ndarray) -> list[str]:
         return legend.variables(result.x, rows)
@@ -101,7 +101,7 @@ def holds(result: Any) -> list[str]:
         *listed("At the lower bound", held.lower, variables),
         *listed("At the upper bound", held.upper, variables),
         *inequalities,
-        *([f"Equalities: {_few(named[:_MOST_NAMES], len(named))}."] if named else []),
+        *([f"Equalities: {few(named[:_MOST_NAMES], len(named))}."] if named else []),
     ]
 
 
@@ -119,11 +119,11 @@ def breaks(excess: Constraints, legend: Legend, x: Any) -> list[str]:
             rows = np.flatnonzero(amounts)[:_MOST_NAMES]
             pairs = zip(names(rows), amounts[rows], strict=True)
             items = [f"{label(name)} by {amount:.3g}" for name, amount in pairs]
-            lines.append(f"{title}: {_few(items, count)}.")
+            lines.append(f"{title}: {few(items, count)}.")
     return lines
 
 
-def _few(names: Sequence[str], count: int) -> str:
+def few(names: Sequence[str], count: int) -> str:
     more = count - len(names)
     return ", ".join(map(label, names)) + (f" and {more:,} more" if more else "")
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _NO: Any = np.False_
 _YES: Any = np.True_
+_NONE: Any = np.int32(0)
 _FREE: Any = np.float32(0)
 
 
@@ -146,6 +147,8 @@ class Solution(_Outcome, _Points):
         multipliers: of the constraints and bounds.
         residual: the largest error in the KKT equations.
         success: the optimality conditions were checked and hold, second order included.
+        iterations: of the solver's methods together, in the solve that gave this point. Those of
+            a `solver=` of your own do not count.
 
     Examples:
         >>> import snee_jax as snee
@@ -164,6 +167,7 @@ class Solution(_Outcome, _Points):
     _code: Array
     names: tuple[str, ...] = static_field()
     _legend: Legend = static_field(default=Legend())
+    iterations: Array = _NONE
 
     def __repr__(self) -> str:
         return words.solution(self) if self._is_single() else words.fields(self)

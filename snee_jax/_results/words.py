@@ -16,8 +16,8 @@ from .trades import NEGLIGIBLE, steps
 
 NO_FINITE_MCF = (
     "No weights have a finite MCF: the front is made of corners, or some objectives do not "
-    "conflict. This is the solution at equal weights, and `solve_target` gives a "
-    "balanced one."
+    "conflict, as when `maximize` is forgotten. This is the solution at equal weights, and "
+    "`solve_target` gives a balanced one."
 )
 AT_END = (
     "This is an end of the front, not a compromise: a weighted sum cannot reach the hollow beside "

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import config
+from jax._src import config, source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun
 
 __all__ = ["ClosedJaxpr", "Jaxpr", "JaxprEqn", "Literal", "Primitive", "jaxpr_as_fun"]
@@ -52,6 +52,22 @@ def constants_of(jaxpr: Any) -> Sequence[Any]:
 
 def body_of(equation: JaxprEqn) -> Any:
     return equation.params[(CALLS | CUSTOM_CALLS)[equation.primitive.name]]
+
+
+def operation_name(equation: JaxprEqn) -> str:
+    """That of the JAX function, if the equation is a call of one, and otherwise the primitive's."""
+    body = next((value for value in equation.params.values() if hasattr(value, "eqns")), None)
+    inner = getattr(getattr(opened(body), "debug_info", None), "func_name", None)
+    is_call = equation.primitive.name in CALLS | CUSTOM_CALLS
+    return (equation.params.get("name") or inner if is_call else None) or equation.primitive.name
+
+
+def place_of(equation: JaxprEqn) -> str:
+    """The file and the line of the user's code that made it."""
+    frame = source_info_util.user_frame(equation.source_info.traceback)
+    return (
+        "an unknown line" if frame is None else f"{Path(frame.file_name).name}:{frame.start_line}"
+    )
 
 
 def literal_value(atom: Any) -> np.ndarray:

@@ -103,3 +103,11 @@ def stack(rows: list[Any]) -> Any:
 def repeat(tree: T, count: int) -> T:
     """With a new leading axis."""
     return jax.tree.map(lambda leaf: xp.full((count, *leaf.shape), leaf, leaf.dtype), tree)
+
+
+def shaped(vector: Any, like: PyTree) -> PyTree:
+    """The vector, cut up into a pytree like this one."""
+    leaves, structure = flatten_tree(like)
+    parts = xp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
+    pairs = zip(parts, leaves, strict=True)
+    return structure.unflatten(part.reshape(leaf.shape) for part, leaf in pairs)

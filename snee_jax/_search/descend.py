@@ -10,8 +10,9 @@ from .._model.program import Program
 from .._pareto.dominance import find_competitors
 from .._pareto.mcf import log_mcf
 from .._pareto.smooth import ActiveSet, Smooth
-from .._runtime.arrays import is_eager, xp
+from .._runtime.arrays import YES, is_eager, xp
 from .._runtime.chunks import rowwise
+from .._runtime.log import log_iteration
 from .._runtime.packing import Packed
 from .._runtime.stages import Stage
 from .._runtime.trees import put, repeat, take
@@ -100,6 +101,8 @@ class Descend(Stage[State]):
         row = xp.column_stack([each.best.position, each.best.value, each.best.minimum.f])
         trail = put(old.trail, xp.minimum(old.iterations, len(old.trail) - 1), row)
         descents = Descents(each, starts, merged, inexact, beyond, trail, old.iterations + 1)
+        if search.options.verbose:
+            _log(search, descents)
         return state._replace(descents=descents)
 
     def _competitors(self, state: State, minima: Minimum) -> tuple[_Competitor | None, Array]:
@@ -117,6 +120,16 @@ class Descend(Stage[State]):
         beyond = xp.where(wins, found.row, beyond)
         f = xp.where(beyond[:, None] < 0, np.nan, take(known.f, beyond))
         return _Competitor(f, wins), beyond
+
+
+def _log(search: Search, descents: Descents) -> None:
+    """The best point so far, and how many descents are still running."""
+    each = descents.each
+    leader = each.best.value.argmin()
+    weights = to_weights(each.best.position[leader], search.floor)
+    values = xp.append(weights, xp.stack([xp.exp(each.best.value[leader]), each.running.sum()]))
+    headings = (*(f"weight {i}" for i in range(weights.size)), "MCF", "descents")
+    log_iteration("The search over weights", headings, YES, descents.iterations, values)
 
 
 @rowwise()

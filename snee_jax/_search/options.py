@@ -13,3 +13,4 @@ class Options(NamedTuple):
     restarts: int | None = None  # starts in x, besides `x0`
     every_knee: bool = False
     keeps_history: bool = True
+    verbose: bool = False  # the descents log their best point after each iteration

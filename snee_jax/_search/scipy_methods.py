@@ -12,6 +12,8 @@ from .._model.traced import Traced
 from .._numerics.simplex import project
 from .._pareto.ranges import observed_ranges
 from .._results import History, Knee, Status
+from .._runtime.arrays import YES
+from .._runtime.log import log_iteration
 from .._runtime.trees import is_traced, stack, take
 from .knee import knee_at_weights
 from .options import Options
@@ -38,6 +40,12 @@ def knee_by_scipy(
     path, converged = search(starts)
     if np.isfinite(fallback.mcf) and not np.isfinite(at(path[-1]).mcf):
         path, converged = search(centre[None])  # the starts lay where the MCF is infinite
+
+    for number, weights in enumerate(path if options.verbose else (), 1):
+        headings = (*(f"weight {i}" for i in range(q)), "MCF")
+        log_iteration(
+            f"SciPy's {method}", headings, YES, number, np.append(weights, at(weights).mcf)
+        )
 
     seen = stack(list(map(at, [*np.eye(q), *path])))
     history = History(*(part[q:, 0] for part in seen._history))

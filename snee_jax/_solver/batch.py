@@ -195,7 +195,7 @@ def _lanes(program: Program, goal: Goal | None) -> int:
     Lanes take longer to compile. On a CPU, only the search over three or more weights has enough
     solves to repay that.
     """
-    if not program.dense:
+    if not program.dense or program.log:
         return 1
     is_worthwhile = program.q > 2 and goal is None and program.n * program.work <= _MOST_WORK
     return _LANES if is_worthwhile or (jax.default_backend() != "cpu" and program.n <= 128) else 1

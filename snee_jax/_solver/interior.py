@@ -46,6 +46,12 @@ class InteriorPoint(Solver):
     first: Array
     last: Array
 
+    title = "The interior-point method"
+    progress = "barrier"
+
+    def logged(self, point: Point, state: InteriorState) -> tuple[Array, Array]:
+        return point.x, state.barrier
+
     @property
     def problem(self) -> Barrier:
         return Barrier(self.program, self.box)

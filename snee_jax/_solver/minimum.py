@@ -41,6 +41,7 @@ class Minimum(NamedTuple):
     status: Array
     error: Array  # a bound on that of the weighted sum; infinite for a failure, unless on a jump
     maybe_tied: Array  # other points nearby may be as good
+    iterations: Array  # of all the methods together
 
     @property
     def f(self) -> Array:
@@ -83,4 +84,5 @@ def blank(q: int, point: Point) -> Minimum:
         status=xp.asarray(Status.NOT_CONVERGED, np.int32),
         error=xp.asarray(np.inf, dtype),
         maybe_tied=xp.asarray(False),
+        iterations=xp.zeros((), np.int32),
     )

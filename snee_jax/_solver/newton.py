@@ -79,15 +79,17 @@ class NewtonState(NamedTuple):
     rows: Array  # the objectives and the constraints
     tangent: Tangent
 
-    def minimum(self, point: Point, status: Array) -> Minimum:
+    def minimum(self, point: Point, status: Array, earlier_iterations: Array) -> Minimum:
         maybe_tied = self.tangent.is_unbounded.any() | (self.degenerate != 0).any() | self.is_weak
         error = jnp.where(self.converged, self.value_error, jnp.inf)
-        return Minimum(point, self.rows, self.tangent, status, error, maybe_tied)
+        iterations = (earlier_iterations + self.iter_num).astype(jnp.int32)
+        return Minimum(point, self.rows, self.tangent, status, error, maybe_tied, iterations)
 
 
 @dataclasses.dataclass(eq=False)
 class ActiveSetNewton(Solver):
-    """
+    """Minimises weights · f, from a point with a guess at the active set.
+
     Attributes:
         phase: the code of a `Phase`.
         earlier_scale: that of the weighted sum on the way to the start.
@@ -100,6 +102,12 @@ class ActiveSetNewton(Solver):
     effort: Effort = EXACT
     earlier_scale: Array | float = 0.0
     constant: Model | None = None
+
+    title = "Newton's method"
+    progress = "step"
+
+    def logged(self, point: Point, state: NewtonState) -> tuple[Array, Array]:
+        return point.x, state.error
 
     def init_state(self, point: Point, weights: Array) -> NewtonState:
         zero = jnp.zeros((), weights.dtype)

@@ -77,6 +77,12 @@ class PredictorCorrector(Solver):
     reached: Array
     goal: Array
 
+    title = "The predictor-corrector method"
+    progress = "gap"
+
+    def logged(self, at: Iterate, _: State) -> tuple[Array, Array]:
+        return self.origin + self.length * at.v[: self.program.n], self._mean(at.gaps * at.duals)
+
     def __post_init__(self) -> None:
         """Scales F and the box."""
         program = self.program

@@ -111,12 +111,14 @@ class _Attempts:
         # A run that has not arrived cannot be taken further.
         has_arrived = (interior.status == Status.SUCCESS) & ~has_diverged
         skips = (last.attempt == Attempt.INTERIOR) & ~has_arrived
+        # A run that resumes another begins its count at 1.
+        iterations = last.result.iterations + interior.iter_num - (last.attempt == Attempt.FURTHER)
         return _State(
             running=tick(program.watch, (status == Status.NOT_CONVERGED) & has_more),
             attempt=jnp.where(skips, Attempt.RESCALED, last.attempt + 1),
             has_diverged=has_diverged,
             interior=end,
-            result=newton.minimum(point, status),
+            result=newton.minimum(point, status, iterations),
         )
 
     def guess(self, last: _State) -> tuple[Point, Iterate, State]:

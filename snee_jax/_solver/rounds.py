@@ -54,6 +54,7 @@ class _Handover(NamedTuple):
 
     guess: Point  # its last point, with a guess at the active set
     scale: Array  # of the weighted sum on the way, or zero if that is of no use
+    iterations: Array
 
 
 class _State(NamedTuple):
@@ -108,9 +109,12 @@ class _Rounds:
 
         # Under `vmap` an element that has ended still passes through here, and must cost nothing.
         descends = state.running & ((state.rounds > 0) | (not self.is_interior))
-        unchanged = (state.descent, _Handover(state.descent.point, 0 * self.weights[0]))
+        unchanged = (
+            state.descent,
+            _Handover(state.descent.point, 0 * self.weights[0], jnp.array(0)),
+        )
         descend = self.by_interior_point if self.is_interior else self.without_constraints
-        descent, (guess, scale) = when(descends, lambda: descend(state), unchanged)
+        descent, (guess, scale, iterations) = when(descends, lambda: descend(state), unchanged)
         stages = state.stages + (descends & (descent.status == Status.SUCCESS))
         has_diverged = self.box.has_diverged(descent.point.x, self.origin)
 
@@ -131,12 +135,13 @@ class _Rounds:
         stages = jnp.where(escapes, _STAGES - 1, stages)
         has_ended, status = self.ending(state, descent, descends, stages, converged, has_diverged)
         restart = select(escapes, point._replace(x=lower_x), descent.point)
+        reached = select(converged, point, descent.point)
         return _State(
             running=tick(program.watch, ~has_ended),
             rounds=state.rounds + 1,
             stages=stages,
             descent=descent._replace(point=restart),
-            result=newton.minimum(select(converged, point, descent.point), status),
+            result=newton.minimum(reached, status, state.result.iterations + iterations),
         )
 
     def phase(self, has_descended: Array, stages: Array) -> Array:
@@ -199,7 +204,9 @@ class _Rounds:
         point = point._replace(y=point.y / jnp.maximum(largest(final.y) * eps**power, 1))
         was_feasible = last.was_feasible | final.was_feasible
         descent = _Descent(final.status, point, was_feasible, final.frame.rows)
-        return descent, _Handover(solver.identify(point, final), 0 * self.weights[0])
+        return descent, _Handover(
+            solver.identify(point, final), 0 * self.weights[0], final.iter_num
+        )
 
     def without_constraints(self, state: _State) -> tuple[_Descent, _Handover]:
         """By the trust-region method, or by the user's solver."""
@@ -214,11 +221,11 @@ class _Rounds:
             x, final = TrustRegion(program, self.box).run(entry, self.weights, needed=state.running)
             point = cold_start(program, self.box, x)
             status = final.status
-            scale = final.scale
+            handover = _Handover(point, final.scale, final.iter_num)
         else:
             point, status = self.external.descend(program, self.box, self.weights, entry)
-            scale = 0 * self.weights[0]
-        return _Descent(status, point, jnp.array(True), last.row_scales), _Handover(point, scale)
+            handover = _Handover(point, 0 * self.weights[0], jnp.array(0))
+        return _Descent(status, point, jnp.array(True), last.row_scales), handover
 
     def entry(self, state: _State, is_stuck: Array) -> Array:
         """Where a stage begins: off the bounds, and if `is_stuck` also off any kink or saddle."""

@@ -41,8 +41,16 @@ class TrustRegionState(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class TrustRegion(Solver):
+    """Minimises weights · f within the bounds."""
+
     program: Program
     box: Box
+
+    title = "The trust-region method"
+    progress = "radius"
+
+    def logged(self, x: Array, state: TrustRegionState) -> tuple[Array, Array]:
+        return x, state.radius
 
     def init_state(self, x: Array, weights: Array) -> TrustRegionState:
         zero = jnp.zeros((), x.dtype)

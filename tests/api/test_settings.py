@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import snee_jax as snee
@@ -50,6 +51,7 @@ def test_kinks_leak_no_tracer():
         assert_allclose(snee.solve(problem, [0.1, 0.9]).x, 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_gradient_under_the_strictest_settings():
     def loss(centres):
         problem = triangle(centres)

@@ -40,6 +40,7 @@ def file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_as_a_process_with_its_cache(tmp_path):
     environment = os.environ | {
         "XDG_CACHE_HOME": str(tmp_path),

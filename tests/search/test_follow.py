@@ -70,6 +70,7 @@ def test_two_objectives_stay_on_their_branch_with_its_derivative():
     assert snee.find_knee(wells(-0.1), starts=failed).x > 0
 
 
+@pytest.mark.slow
 def test_a_knee_of_another_shape_is_refused():
     knee = snee.find_knee(lens())
     with pytest.raises(ValueError, match="other variables, objectives or constraints"):

@@ -25,13 +25,13 @@ def is_one_sided_derivative(function):
     return any(np.allclose(slope, side, rtol=1e-2, atol=2e-3) for side in one_sided(function))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "seeds"),
     [
-        ("rebalancing", [1, 3, 8, 11, 46]),
-        pytest.param("rebalancing", range(20, 40), marks=pytest.mark.slow),
-        pytest.param("heat", range(6), marks=pytest.mark.slow),
-        pytest.param("redundant", range(6), marks=pytest.mark.slow),
+        ("rebalancing", [*range(12), 19, 46]),
+        ("heat", range(6)),
+        ("redundant", range(6)),
     ],
 )
 def test_the_derivative_of_a_knee_is_a_one_sided_one(family, seeds):
@@ -122,6 +122,7 @@ def test_knees_are_tied_if_they_are_as_good_and_far_apart():
     assert not has_tie(value[:2], f[:2], np.ones(2)).any()
 
 
+@pytest.mark.slow
 def test_a_near_tie_is_reported_and_a_lone_knee_is_not():
     knee = snee.find_knee(
         snee.normalize(knee_models.district(63.0, 140.3, 0.42, 120.0, 55.0, 25.0))

@@ -51,6 +51,7 @@ def test_no_row_of_a_front_is_beaten(crash):
     assert not ((gaps >= -1e-12).all(2) & (gaps > 1e-6).any(2)).any()
 
 
+@pytest.mark.slow
 def test_limits_are_met_or_found_infeasible_from_any_start(crash):
     def solve(x0, limits):
         return snee.solve_epsilon(crash.replace(x0=x0), limits, starts=1)
@@ -185,6 +186,7 @@ def test_a_hollow_front_says_that_it_has_two_points():
         snee.pareto_front(nonconvex.zdt(2, 5))
 
 
+@pytest.mark.slow
 @disagreeing
 def test_round_off_is_no_mcf():
     with pytest.warns(snee.SneeWarning, match="corner|end of the front"):

@@ -109,6 +109,7 @@ def test_exchange_rates_are_the_slopes_of_the_front():
     assert_allclose(knee.exchange_rates, [[1, slope], [1 / slope, 1]])
 
 
+@pytest.mark.slow
 def test_ten_objectives():
     stretch = 1 + 0.02 * np.arange(10)
     knee = snee.find_knee(points(np.diag(stretch)))

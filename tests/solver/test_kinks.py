@@ -150,6 +150,7 @@ def concave(x, slopes):
     return [x @ x + x[6] ** 4, jnp.stack([*kinks, jnp.abs(x[0])]) @ slopes]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("slopes", "least"),
     [

@@ -17,6 +17,7 @@ def test_oscillator():
     assert_allclose(snee.find_knee(oscillator(2_000)).f, [1.31906471, 1.55697233], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         solution = snee.solve(oscillator(200), [1, 1])
@@ -100,6 +101,7 @@ def test_a_front_and_the_epsilon_form():
     assert_allclose(snee.solve_epsilon(problem, front.f[inner, 1:]).weights, [1 / 3] * 3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_vmap_and_grad():
     def final(start):
         return snee.solve(oscillator(40, start), [1, 1]).f.sum()

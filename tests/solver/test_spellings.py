@@ -33,6 +33,7 @@ def by_linear_program(returns, weights):
     return np.array([-np.sort(returns @ w[:3])[:4].mean(), (returns @ w[:3]).mean()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[0.2, 0.8], [0.0, 1.0]])
 def test_a_sorted_cvar_and_its_derivative(weights):
     """With no weight on it, the level is arbitrary."""
@@ -74,6 +75,7 @@ def test_each_kink_holds_up_to_its_weight():
     assert_array_equal(np.sign(x[4:]), [1, -1, 0])
 
 
+@pytest.mark.slow
 def test_their_derivatives_agree_with_differences():
     target = np.r_[3.0, 3.0, 0.5, 4.0, 3 * TIP, 0.1]
     assert_allclose(jax.jacfwd(nearest)(target), central_difference(nearest, target), atol=1e-7)
