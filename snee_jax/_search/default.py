@@ -26,6 +26,7 @@ from . import grid as grids
 from .candidates import Candidates, chosen, validated
 from .check import MAX_CHECKS, BeginCheck, EndCheck, is_disproved
 from .descend import Descend, begin_descents
+from .descent import Phase
 from .grid import Grid, to_position, to_weights
 from .options import Options
 from .refine import Refine
@@ -163,7 +164,9 @@ def candidates(search: Search, state: State) -> Candidates:
     descents = state.descents
     best = descents.each.best
     no = xp.zeros(search.width, bool)
-    status = xp.where(descents.each.running, Status.SEARCH_LIMIT, best.minimum.status)
+    # One that is only breaking a tie has its least MCF already.
+    is_improving = descents.each.running & (descents.each.phase <= Phase.AT_REST)
+    status = xp.where(is_improving, Status.SEARCH_LIMIT, best.minimum.status)
 
     # After the last iteration its row of the trail repeats.
     iterations = xp.minimum(descents.iterations, len(descents.trail))

@@ -77,6 +77,14 @@ def test_random_indefinite_quadratics():
         assert lead(snee.find_knee(problem), on_grid(problem, 21), 1) < 1e-9
 
 
+@disagreeing
+@pytest.mark.slow
+def test_a_tie_that_leads_to_a_singular_hessian_is_still_a_knee():
+    knee = snee.find_knee(snee.normalize(nonconvex.indefinite(21, 3, 4)))
+    assert knee.success
+    assert_allclose(knee.mcf, 1.0801673, 1e-6)
+
+
 def two_wells(depth):
     """Around the knee of three bowls at x[2] = 0, a minimum at x[2] = 1 is lower. It has no MCF."""
 
