@@ -42,7 +42,20 @@ def accuracy(
     holds = is_roundoff | (is_short & is_small)
     if program.m:
         holds &= is_consistent(here, step) & ~_has_unbounded_multipliers(here)
+    if program.m and not program.quadratic:
+        # If the last step was short, it has already brought the multipliers up to date.
+        holds &= _keeps_multipliers(here, step, noise) | (last_error <= loose)
     return error, holds
+
+
+def _keeps_multipliers(here: Iterate, step: Step, noise: Array) -> Array:
+    """Whether the step leaves the multipliers as they are.
+
+    New weights can move them and leave x where it is. But curved constraints enter the Hessian
+    through them, so this iterate's dx/dλ would be that of the old weights.
+    """
+    change = jnp.where(here.point.fixed, 0, here.model.jacobian.transposed_times(step.y))
+    return (jnp.abs(change) <= noise + precision(noise.dtype).root * _gradient_scale(here)).all()
 
 
 def _judged_by_variable(
