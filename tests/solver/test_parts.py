@@ -192,3 +192,19 @@ def test_the_ratio_test_stops_at_the_first_constraint():
     result = moved(projection([3, 3], [0.2, 0.2]), np.asarray(False), np.zeros(2, int), True)
     assert result.point.active[0]
     assert_allclose(result.point.x, [1, 1], atol=1e-8)
+
+
+def test_j_is_that_of_the_new_weights_when_only_the_multipliers_move():
+    """On the unit circle x = w / ‖w‖, so J = −(I − x xᵀ) / ‖w‖."""
+    disc = snee.Problem(lambda x: -x, np.array([0.6, 0.8]), inequalities=lambda x: x @ x - 1)
+
+    @jax.jit
+    def from_other_weights(problem, weights):
+        program = flatten(problem)
+        box = make_box(program)
+        start = cold_start(program, box)._replace(active=jnp.array([True]), y=jnp.array([0.5]))
+        return ActiveSetNewton(program, box).run(start, weights, needed=jnp.array(True)).state
+
+    state = from_other_weights(traced(disc), np.array([1.2, 1.6]))
+    assert state.converged
+    assert_allclose(state.tangent.f, -(np.eye(2) - np.outer([0.6, 0.8], [0.6, 0.8])) / 2)
