@@ -81,6 +81,8 @@ def _explain(problem: Problem, table: Payoff) -> None:
             "problem is, so the other objectives have no usable range. If they span decades, "
             f"minimise their logarithms and leave out `normalize`. {mend}"
         )
+    elif cause and statuses[first] == Status.UNBOUNDED:
+        raise ValueError(f"`normalize` found no optimum of objective {names[first]!r}. {cause}")
     elif cause:
         # Another function may be to blame, so the objective goes unnamed.
         raise ValueError(f"`normalize` found no optimum. {cause}")

@@ -367,7 +367,7 @@ def labelled(problem: Problem, result: Result) -> Result:
     """Names are no part of a compiled program, so they join its result here, as do the signs."""
     known: dict[str, Any] = {"_legend": legend(problem)}
     if isinstance(result, Knee):
-        known["_signs"] = np.broadcast_to(traced(problem).signs, result.f.shape).copy()
+        known["_signs"] = jax.device_put(np.broadcast_to(traced(problem).signs, result.f.shape))
     return dataclasses.replace(cast(Any, result), **known)
 
 

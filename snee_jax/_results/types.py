@@ -100,6 +100,8 @@ class _Outcome:
         if isinstance(self, Knee):
             zeros = np.zeros_like(state["f"])
             defaults |= {"binding": zeros.astype(bool), "prices": zeros, "_signs": zeros + np.nan}
+        if isinstance(self, Solution):
+            defaults["iterations"] = np.zeros(np.shape(state["_code"]), np.int32)
         vars(self).update(defaults | state)
 
     @property

@@ -133,7 +133,7 @@ def test_objectives_that_do_not_conflict():
         knee = snee.find_knee(problem)
     assert knee.at_corner and np.isnan(knee.mcf)
     assert_allclose(knee.x, [0.3])
-    with pytest.raises(ValueError, match=r"'f1' has no range.*scale="):
+    with pytest.raises(ValueError, match=r"'f1' has no range.*objectives agree"):
         snee.normalize(problem)
 
 
@@ -179,7 +179,7 @@ def test_unbounded_at_some_weights():
     gradients = np.stack([2 * (x - [1, 0]), 2 * (x - [0, 1]), 2 - x], 1)
     norms = np.linalg.norm(gradients @ gradients.transpose(0, 2, 1), axis=1)
     assert knee.success and knee.mcf <= (norms.max(1) / norms.min(1)).min()
-    with pytest.raises(ValueError, match=r"'f3'.*scale="):
+    with pytest.raises(ValueError, match=r"'f3'.*no lower bound: x"):
         snee.normalize(problem)
 
 

@@ -56,5 +56,6 @@ def test_every_call_keeps_float32_where_float64_is_allowed():
         *(snee.pareto_front(problem, 4, scalarization=form) for form in ("weighted", "target")),
     ]
     leaves = jax.tree.leaves(results)
-    assert all(isinstance(leaf, jax.Array) for leaf in leaves)
+    paths = jax.tree.leaves_with_path(results)
+    assert not [path for path, leaf in paths if not isinstance(leaf, jax.Array)]
     assert {leaf.dtype.name for leaf in leaves if leaf.dtype.kind == "f"} == {"float32"}
