@@ -5,6 +5,7 @@ import doctest
 import inspect
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import jax
@@ -32,11 +33,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.M | re.S)
 
 
-# The table in scenarios.md has a blank cell, on purpose.
+# The warnings that a page tells its reader to expect.
+EXPECTED = {"scenarios.md": ".*No price", "models.md": "Starts in x disagree"}
+
+
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*No price:snee_jax.SneeWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_code_runs_with_jaxs_defaults(page, tmp_path, monkeypatch, capsys):
+    if page in EXPECTED:
+        warnings.filterwarnings("ignore", EXPECTED[page], snee.SneeWarning)
     monkeypatch.chdir(tmp_path)
     for table in blocks(page, "csv"):
         Path("scenarios.csv").write_text(table, "utf-8")

@@ -108,6 +108,9 @@ def test_a_derivative_beyond_the_precision_warns_and_names_equalities(single):
 
 @pytest.mark.slow
 def test_an_overflow_names_float64(single):
-    problem = snee.Problem(lambda x: [(x**-30).sum() ** (-1 / 30), x.sum()], np.full(2, 50.0))
+    """The sum is about 1e-30, so the second derivative of its power is about 1e59."""
+    problem = snee.Problem(
+        lambda x: [-((x**-30).sum() ** (-1 / 30)), (x @ x) / 40], np.array([10.0, 10.2])
+    )
     with pytest.warns(snee.SneeWarning, match="overflow.*float64"):
         snee.solve(problem, [1, 1])
