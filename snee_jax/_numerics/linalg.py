@@ -1,5 +1,7 @@
 """Linear algebra that stays fast on batches of tiny matrices, and survives rank deficiency."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
@@ -7,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._runtime.arrays import is_eager, xp
-from .._runtime.control import loop
+from .._runtime.control import anywhere, loop
 from .._runtime.lapack import one_at_a_time
+from .._runtime.trees import take
 from .precision import precision
 
 # Up to these sizes fused elementwise code beats a call to BLAS or LAPACK.
 _TINY_PRODUCT = 512
 _TINY_SYSTEM = 8
+_SMALL_SYSTEM = 48  # likewise under `vmap`, where LAPACK is called once for each matrix
 _TALL = 4  # with this many rows per column, a Jacobian is cheaper column by column
 # Inertia correction (Wächter and Biegler 2006, section 3.1): the first shift, and how the last
 # one is lowered for a new matrix and raised after a failure.
@@ -23,10 +27,19 @@ _SHIFT_INCREASE = 6
 
 
 def dot(a: Array, b: Array) -> Array:
-    """`a @ b` for vectors and matrices."""
-    if not is_eager() and a.size * (b.shape[1] if b.ndim == 2 else 1) > _TINY_PRODUCT:
-        return jnp.matmul(a, b, precision="highest")
-    return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
+    """`a @ b` for vectors and matrices.
+
+    Small products are written out, so that they fuse. But under `vmap`, XLA sums many times too
+    slowly along any axis but the last.
+    """
+    if b.ndim == 1:
+        is_small = is_eager() or a.size <= _TINY_PRODUCT
+        return (a * b).sum(-1) if is_small else jnp.matmul(a, b, precision="highest")
+    if 0 < len(b) <= 2:
+        return functools.reduce(operator.add, (a[..., k, None] * b[k] for k in range(len(b))))
+    if is_eager() or (len(b) <= _TINY_SYSTEM and a.size * b.shape[1] <= _TINY_PRODUCT):
+        return (a[..., None] * b).sum(-2)
+    return jnp.matmul(a, b, precision="highest")
 
 
 def norm(values: Array, axis: int = -1) -> Array:
@@ -54,6 +67,32 @@ def sweep(matrix: Array, k: Array | int) -> Array:
     return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) + matrix[:, k, None] * row)
 
 
+def _inverse_cholesky(matrix: Array) -> Array:
+    """The inverse of the lower factor, by Gaussian elimination in place.
+
+    An unknown that is coupled to no other takes no step. So at a solution with most variables on
+    their bounds, there are few.
+    """
+    index = jnp.arange(len(matrix))
+    on_diagonal = index == index[:, None]
+
+    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, left = carry
+        k = left.argmax()
+        row = take(matrix, k)
+        left &= index != k
+        multipliers = jnp.where(left, row / take(row, k), 0)
+        kept = jnp.where(left[:, None] & (index == k), 0, matrix)
+        return kept - multipliers[:, None] * jnp.where(index == k, 1, row), left
+
+    is_coupled = ((matrix != 0) & ~on_diagonal).any(1)
+    start = (matrix, is_coupled)
+    matrix, _ = loop(lambda carry: anywhere(carry[1].any()), eliminate, start, is_coupled[0])
+    pivots = jnp.diag(matrix)
+    sizes = jnp.where((pivots > 0).all(), jnp.sqrt(pivots), jnp.nan)
+    return jnp.where(on_diagonal, 1, jnp.tril(matrix)) / sizes[:, None]
+
+
 @one_at_a_time
 def _cholesky(matrix: Array) -> Array:
     """The upper factor. LAPACK stores columns, so with both transposes nothing is copied."""
@@ -62,7 +101,7 @@ def _cholesky(matrix: Array) -> Array:
 
 @one_at_a_time
 def _cholesky_solve(factor: Array, rhs: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor.T, True), rhs)
+    return jax.scipy.linalg.cho_solve((factor.T, True), rhs.T).T
 
 
 @one_at_a_time
@@ -86,8 +125,10 @@ def least_solution(matrix: Array, rhs: Array) -> Array:
 def factorize(matrix: Array) -> Array:
     """Prepares a symmetric matrix for `solve_factored`. NaN unless it is positive definite."""
     n = len(matrix)
-    if n > _TINY_SYSTEM:
+    if n > _SMALL_SYSTEM:
         return _cholesky(matrix)
+    if n > _TINY_SYSTEM:
+        return _inverse_cholesky(matrix)
 
     def eliminate(k: Array | int, matrix: Array) -> Array:
         return jnp.where(matrix[k, k] > 0, sweep(matrix, k), jnp.nan)
@@ -123,9 +164,12 @@ def is_definite(factor: Array) -> Array:
 
 
 def solve_factored(factor: Array, rhs: Array) -> Array:
-    if len(factor) > _TINY_SYSTEM:
+    """For one right-hand side, or for rows of them."""
+    if len(factor) > _SMALL_SYSTEM:
         return _cholesky_solve(factor, rhs)
-    return dot(factor, rhs)
+    if len(factor) > _TINY_SYSTEM:
+        return dot(dot(rhs, factor.T), factor)
+    return dot(rhs, factor.T)
 
 
 def row_basis(rows: Array, priority: Array) -> tuple[Array, Array]:

@@ -143,9 +143,9 @@ def _derivatives(
         return rows, pull(coefficients)[0]
 
     if program.dense:
-        along = jax.vmap(lambda v: jax.jvp(rows_and_gradient, (x,), (v,)), out_axes=(None, 1))
+        along = jax.vmap(lambda v: jax.jvp(rows_and_gradient, (x,), (v,)), out_axes=(None, 0))
         (rows, _), (slopes, hessian) = along(jnp.eye(program.n, dtype=x.dtype))
-        return rows, slopes[: program.q], Dense(slopes[program.q :]), Dense(hessian)
+        return rows, slopes.T[: program.q], Dense(slopes.T[program.q :]), Dense(hessian)
 
     _, hvp = jax.linearize(lambda x: rows_and_gradient(x)[1], x)
     if program.sparsity is None or program.matrix_free:

@@ -142,7 +142,7 @@ def tangent(here: Iterate, weights: Array, response: Response) -> Tangent:
     if here.model.c.size:
         # Jᵢᵢ = −dxᵀ H dx. If dx is only what the constraints let through by round-off, the left
         # side is of first order in that, and the right side of second.
-        curvature = (dx * jax.vmap(here.model.hvp, 1, 1)(dx)).sum(0)
+        curvature = jnp.diag(dot(jax.vmap(here.model.hvp)(dx.T), dx))
         is_leak = jnp.abs(curvature) < precision(weights.dtype).loose * jnp.abs(jnp.diag(df))
         is_blocked |= is_leak & ~response.flat[columns]
     # Objectives that share a minimiser have gradients of pure round-off there.

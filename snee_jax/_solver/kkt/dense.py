@@ -3,6 +3,8 @@
 A working set is solved by the null-space method (Nocedal and Wright, section 16.2): with P the
 projector onto the null space of the active constraints, P H P + (I − P) is positive definite
 exactly when the second-order condition holds. Dependent constraints are left out.
+
+The right-hand sides come and go as columns. In between they are rows, which vectorise better.
 """
 
 from typing import Any, NamedTuple
@@ -28,62 +30,68 @@ class _Unconstrained(NamedTuple):
     regularization: Array
 
     def solve(self, r: Array, c: Array, _: Any) -> Response:
-        u = solve_factored(self.factor, -r)
+        u = solve_factored(self.factor, -r.T)
         refinement = solve_factored(self.factor, self.regularization * u)
         load = self.regularization * refinement
-        return Response(u + refinement, c, is_flat(u, refinement), is_definite(self.factor), load)
+        flat = is_flat(u, refinement, axis=1)
+        return Response((u + refinement).T, c, flat, is_definite(self.factor), load.T)
 
 
 class _Singletons(NamedTuple):
-    """The variables that a row holds on its own, as |x| does."""
+    """The variables that a constraint holds on its own, as |x| does."""
 
     pinned: Array
-    owner: Array  # that row
+    owner: Array  # that constraint
     inverse: Array  # of its entry
+    hessian: Array
+    jacobian: Array
 
 
 class _NullSpace(NamedTuple):
-    """dx is a normal step, which meets the rows, plus a step in their null space."""
+    """dx is a normal step, which meets the constraints, plus a step in their null space."""
 
     factor: Array  # of P (H + regularization) P + (I − P)
     regularization: Array
-    hessian: Array
-    rows: Array
-    basis: Array  # of the rows, which `mix` turns into it
-    mix: Array
+    basis: Array  # Q, of the Jacobian's rows
+    mix: Array  # which turns those into it
+    image: Array  # Q H
     singletons: _Singletons | None
 
-    def project(self, columns: Array) -> Array:
-        """P @ columns."""
+    def project(self, vectors: Array) -> Array:
+        """P times each row."""
         if self.singletons is not None:
-            columns = jnp.where(self.singletons.pinned[:, None], 0, columns)
-        return columns - dot(self.basis.T, dot(self.basis, columns))
+            vectors = jnp.where(self.singletons.pinned, 0, vectors)
+        return vectors - dot(dot(vectors, self.basis.T), self.basis)
 
     def solve(self, r: Array, c: Array, _: Any) -> Response:
-        factor, regularization, hessian, rows, basis, mix, alone = self
-        normal = jnp.zeros_like(r)
+        factor, regularization, basis, mix, image, alone = self
+        r = r.T
+        c = c.T
+        held = jnp.zeros_like(r)
         if alone is not None:
-            normal = -c[alone.owner] * alone.inverse
-            c += dot(rows, normal)
-        normal -= dot(basis.T, dot(mix, c))
+            held = -c[:, alone.owner] * alone.inverse
+            c += dot(held, alone.jacobian.T)
+            r += dot(held, alone.hessian)
+        normal = -dot(c, mix.T)  # in terms of the basis
 
         # One step of iterative refinement removes most of the regularisation's bias.
-        u = solve_factored(factor, -self.project(r + dot(hessian, normal)))
+        u = solve_factored(factor, -self.project(r + dot(normal, image)))
         refinement = solve_factored(factor, self.project(regularization * u))
-        total = normal + self.project(u + refinement)
+        step = dot(normal, basis) + self.project(u + refinement)
 
         # The multipliers, by least squares.
-        residual = r + dot(hessian, total)
-        dy = -dot(mix.T, dot(basis, residual))
+        dy = -dot(dot(r, basis.T) + dot(step, image.T), mix)
         if alone is not None:
-            dy = dy.at[alone.owner].add(-(residual + dot(rows.T, dy)) * alone.inverse)
+            residual = r + dot(step, alone.hessian) + dot(dy, alone.jacobian)
+            dy = dy.at[:, alone.owner].add(-residual * alone.inverse)
         load = self.project(regularization * refinement)
-        return Response(total, dy, is_flat(u, refinement), is_definite(factor), load)
+        flat = is_flat(u, refinement, axis=1)
+        return Response((held + step).T, dy.T, flat, is_definite(factor), load.T)
 
 
 def factorize_kkt(matrix: Matrix, system: System) -> Factor:
     hessian = matrix.entries
-    regularization = system.regularization[:, None]
+    regularization = system.regularization
     identity = jnp.eye(len(hessian), dtype=hessian.dtype)
     regularized = hessian + regularization * identity
     firmness = system.firmness
@@ -93,28 +101,32 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
     priority = _LEAST_PRIORITY + firmness / positive_or(largest(firmness), 1)
     priority = jnp.where(firmness == 0, _NEW_ROW_PRIORITY, priority)
     rows = system.jacobian.entries
-    alone = _singletons(rows, priority) if system.has_kinks else None
+    alone = _singletons(hessian, rows, priority) if system.has_kinks else None
     pinned: Any = False if alone is None else alone.pinned
     basis, mix = row_basis(jnp.where(pinned, 0, rows), priority)
-    space = _NullSpace(regularized, regularization, hessian, rows, basis, mix, alone)
+    if alone is not None:
+        regularized = jnp.where(pinned | pinned[:, None], identity, regularized)
 
-    def reduce() -> Array:
-        across = dot(basis.T, basis) * (1 + precision(hessian.dtype).flat * identity)
-        return space.project(space.project(regularized).T) + across + pinned * identity
+    def reduce() -> tuple[Array, Array]:
+        """With P = I − Qᵀ Q, the matrix P H P + (I − P) is H − Uᵀ Q − Qᵀ U. Also gives Q H."""
+        image = dot(basis, hessian)
+        u = jnp.where(pinned, 0, image) + regularization * basis
+        u -= (dot(dot(u, basis.T), basis) + basis) / 2
+        margin = precision(hessian.dtype).flat * (basis**2).sum(0)
+        return regularized - dot(u.T, basis) - dot(basis.T, u) + margin * identity, image
 
-    if alone is not None and len(basis) > _LARGE_BASIS:
-        plain = jnp.where(pinned | pinned[:, None], identity, regularized)
-        return space._replace(factor=factorize(when(basis[0].any(), reduce, plain)))
-    return space._replace(factor=factorize(reduce()))
+    may_skip = alone is not None and len(basis) > _LARGE_BASIS
+    reduced, image = when(basis[0].any(), reduce, (regularized, basis)) if may_skip else reduce()
+    return _NullSpace(factorize(reduced), regularization, basis, mix, image, alone)
 
 
-def _singletons(rows: Array, priority: Array) -> _Singletons:
+def _singletons(hessian: Array, rows: Array, priority: Array) -> _Singletons:
     alone = ((rows != 0).sum(1) == 1)[:, None] & (jnp.abs(rows) > precision(rows.dtype).rank)
     strength = jnp.where(alone, jnp.abs(rows) * priority[:, None], 0)
     pinned = strength.max(0) > 0
     owner = strength.argmax(0)
     inverse = jnp.where(pinned, 1 / rows[owner, jnp.arange(owner.size)], 0)
-    return _Singletons(pinned, owner, inverse[:, None])
+    return _Singletons(pinned, owner, inverse, hessian, rows)
 
 
 def barrier_solver(

@@ -38,6 +38,6 @@ class Factor(Protocol):
 BarrierSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 
-def is_flat(first: Array, refinement: Array) -> Array:
+def is_flat(first: Array, refinement: Array, axis: int = 0) -> Array:
     """From a solution, and the step of iterative refinement that removes the regularisation."""
-    return largest(refinement, 0) > REGULARIZED_SHARE * largest(first, 0)
+    return largest(refinement, axis) > REGULARIZED_SHARE * largest(first, axis)
