@@ -34,12 +34,13 @@ def losses(forecasts):
 
 
 def ridge(features):
+    """Large enough for its matrices to go to LAPACK."""
     objectives = [lambda b: ((features @ b - 1) ** 2).sum(), lambda b: b @ b]
-    return snee.find_knee(snee.Problem(objectives, np.zeros(40))).x
+    return snee.find_knee(snee.Problem(objectives, np.zeros(50))).x
 
 
 if __name__ == "__main__":
     # Three layers that do not depend on each other, each with its gradient.
     step = jax.jit(jax.grad(lambda batches: sum(jax.vmap(ridge)(b).sum() for b in batches)))
-    data = list(jnp.asarray(np.random.default_rng(0).normal(size=(3, 512, 50, 40))))
+    data = list(jnp.asarray(np.random.default_rng(0).normal(size=(3, 512, 60, 50))))
     print(sum(bool(jnp.isfinite(step(data)[0]).all()) for _ in range(5)))

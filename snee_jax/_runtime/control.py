@@ -70,6 +70,18 @@ def when(condition: Array, compute: Callable[[], T], default: T) -> T:
     return _where_batched(condition, result, default)
 
 
+def updated_if(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`when` for a change of state, as a loop that runs at most once.
+
+    XLA can compile a loop as one kernel, where a branch takes one for each operation.
+    """
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.zeros_like(carry[0]), update(carry[1])
+
+    return loop(lambda carry: carry[0], once, (condition, state), condition)[1]
+
+
 @custom_vmap
 def anywhere(flag: Array) -> Array:
     """`flag`, or under `vmap` whether it holds for any element."""

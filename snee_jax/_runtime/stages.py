@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .arrays import is_eager
-from .control import anywhere, loop, varies_like, when
+from .control import anywhere, loop, updated_if, varies_like, when
 from .trees import take
 
 State = TypeVar("State")
@@ -88,7 +88,7 @@ def _in_one_loop(
             lambda leaf: jnp.pad(leaf, [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)), question
         )
 
-    def told(index: int, state: State, answer: Any) -> State:
+    def told(index: int, answer: Any, state: State) -> State:
         if shapes[index] is None:
             answer = None
         elif _rows(shapes[index]) < _rows(longest):
@@ -107,7 +107,7 @@ def _in_one_loop(
                 question = when(turn == index, ask, question)
         answer = solve(question)
         for index in range(len(stages)):
-            state = when(turn == index, functools.partial(told, index, state, answer), state)
+            state = updated_if(turn == index, functools.partial(told, index, answer), state)
         return next_turn(state), state
 
     # Under `vmap`, an element that has ended is told nothing, and so needs no other protection.

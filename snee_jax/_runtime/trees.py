@@ -14,6 +14,8 @@ from .arrays import is_eager, xp
 PyTree = Any
 T = TypeVar("T")
 
+_FEW_ROWS = 16  # up to here a selection, which fuses, is quicker to compile than a scatter
+
 
 def frozen(tree: T) -> T:
     """Without derivatives. Under `grad` alone that leaves plain arrays."""
@@ -79,14 +81,17 @@ def take(tree: T, index: Any) -> T:
 
 
 def put(tree: T, index: Any, values: T) -> T:
-    """A copy in which `leaf[index]` is the value, for each leaf."""
+    """A copy in which `leaf[index]` is the value, for each leaf. No index is negative."""
 
     def assigned(leaf: Any, value: Any) -> Any:
-        if not is_eager():
-            return jnp.asarray(leaf).at[index].set(value)
-        copy = np.array(leaf)
-        copy[index] = value
-        return copy
+        if is_eager():
+            copy = np.array(leaf)
+            copy[index] = value
+            return copy
+        if isinstance(index, jax.core.Tracer) and not index.ndim and len(leaf) <= _FEW_ROWS:
+            is_there = jax.lax.broadcasted_iota(index.dtype, leaf.shape, 0) == index
+            return jnp.where(is_there, jnp.asarray(value, leaf.dtype), leaf)
+        return jnp.asarray(leaf).at[index].set(value)
 
     return jax.tree.map(assigned, tree, values)
 

@@ -18,13 +18,13 @@ from .._runtime.chunks import in_blocks, take_block
 from .._runtime.compile import compile_ahead, compiled
 from .._runtime.threads import cores
 from .._runtime.trees import PyTree, is_key
+from .._solver.batch import rows_in_cache
 from .knee import Starts, best_knee
 from .options import Options
 
 _MAX_WORKERS = 8
 # In a chunk. Its searches wait for the slowest, so on a CPU it is small unless they end together.
 _VARIABLES = {"cpu": 48, "other": 8192}
-_QUADRATIC_ENTRIES = 2**17  # of the matrices, which then stay in the processor's cache
 _MOST_ROWS = 512
 
 Found = tuple[Knee, Assessment | None]  # assessed only if the rows' payoff tables were needed
@@ -44,7 +44,7 @@ def default_chunk_size(problem: Traced, count: int, devices: list[Any]) -> int:
     on_cpu = devices[0].platform == "cpu"
     size = _VARIABLES["cpu" if on_cpu else "other"] // n
     if problem.kind is Kind.QUADRATIC and problem.sparsity is None and len(problem.names) == 2:
-        size = max(size, min(_QUADRATIC_ENTRIES // (n * (n + problem.m)), _MOST_ROWS))
+        size = max(size, min(rows_in_cache(n, problem.m), _MOST_ROWS))
     return max(min(size, -(-count // _workers(devices))), 1)
 
 

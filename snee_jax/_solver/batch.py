@@ -21,6 +21,7 @@ from .._model.program import Program
 from .._model.traced import Kind
 from .._results import Status
 from .._runtime.arrays import NO, YES, is_eager, to_host, xp
+from .._runtime.chunks import vmapped_in_blocks
 from .._runtime.compile import compiled
 from .._runtime.control import anywhere, loop, select, varies_like
 from .._runtime.packing import Packed, pack
@@ -44,6 +45,7 @@ _MOST_WORK = 20_000
 # An eager call solves up to this many rows in each lane, as long as their results are this small.
 _MOST_PASSES = 32
 _MOST_NUMBERS = 2**15
+_CACHED_ENTRIES = 2**18  # of the Hessians and the Jacobians
 
 
 class Task(NamedTuple):
@@ -126,7 +128,7 @@ class BatchSolver:
     def solve(self, tasks: Packed[Task]) -> Minimum:
         """The local minimum of each task."""
         if not is_eager():
-            return _solve(self.program, self.box, tasks, self.external, self.lanes).unpack()
+            return self._traced(tasks).unpack()
         history(*self.program.graphs)["has_solver"] = True
         task = tasks.unpack()
         minima = self._in_blocks(self.program, tasks, task.needed)
@@ -145,6 +147,19 @@ class BatchSolver:
     def run(self, stages: Sequence[Stage[State]], state: State) -> State:
         """Runs stages that ask for `tasks`, until none is pending."""
         return in_stages(stages, state, self.solve, (self.program, self.box, self.goal))
+
+    def _traced(self, tasks: Packed[Task]) -> Packed[Minimum]:
+        """On a CPU, a batch from the caller's `vmap` is solved in blocks that fit in the cache."""
+        program = self.program
+        settings = (self.external, self.lanes)  # `solve` outlives the trace, so `self` must not
+
+        def solve(program: Program, box: Box, tasks: Packed[Task]) -> Packed[Minimum]:
+            return _solve(program, box, tasks, *settings)
+
+        if not program.dense or jax.default_backend() != "cpu" or jax.device_count() > 1:
+            return solve(program, self.box, tasks)
+        size = rows_in_cache(program.n, program.m) // min(self.lanes, len(tasks))
+        return vmapped_in_blocks(solve, max(size, 1))(program, self.box, tasks)
 
     @property
     def _like(self) -> Task:
@@ -187,6 +202,11 @@ class BatchSolver:
 def history(*_: Graph) -> dict[str, bool]:
     """Whether an eager call has compiled the solver for the problems with these graphs."""
     return {"has_solver": False}
+
+
+def rows_in_cache(n: int, m: int) -> int:
+    """How many dense problems of this size a CPU solves together without waiting for memory."""
+    return _CACHED_ENTRIES // (n * (n + m))
 
 
 def _lanes(program: Program, goal: Goal | None) -> int:

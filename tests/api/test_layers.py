@@ -24,6 +24,12 @@ def test_independent_batches_do_not_deadlock():
 
 
 @pytest.mark.slow
+def test_every_call_of_lapack_in_a_training_step_takes_one_matrix():
+    step = jax.grad(lambda batch: jax.vmap(layers.ridge)(batch).sum())
+    assert max(largest_ranks(jax.jit(step).lower(np.ones((3, 60, 50)))).values()) == 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_training_steps_gradient_agrees_with_differences(x64):
     def step(forecasts):
@@ -35,13 +41,10 @@ def test_a_training_steps_gradient_agrees_with_differences(x64):
     direction = np.random.default_rng(1).normal(size=(6, 31))
     rows = [forecasts + sign * length * direction for sign in (0, 1, -1)]
     with jax.enable_x64(x64):
-        lowered = jax.jit(step).lower(batch := np.vstack([*rows, np.full(31, np.nan)]))
-        values, gradient = map(np.asarray, lowered.compile()(batch))
+        values, gradient = map(np.asarray, jax.jit(step)(np.vstack([*rows, np.full(31, np.nan)])))
     differences = (values[6:12] - values[12:18]) / (2 * length)
     error = 1e-6 if x64 else 3e-2
     assert_allclose((gradient[:6] * direction).sum(1), differences, atol=error * max(differences))
-    # Every call of LAPACK takes one matrix.
-    assert max(largest_ranks(lowered).values()) == 2
 
 
 @pytest.mark.slow
