@@ -16,7 +16,7 @@ with warnings.catch_warnings():
     import jaxopt
     from jaxopt.base import IterativeSolver, OptStep
 
-__all__ = ["IterativeSolver", "OptStep", "Solver", "jaxopt"]
+__all__ = ["IterativeSolver", "OptStep", "Solver", "jaxopt", "log_step"]
 
 
 class Solver(IterativeSolver):
@@ -24,8 +24,7 @@ class Solver(IterativeSolver):
 
     jit = False  # the caller compiles
     program: Program
-    title: ClassVar[str]  # for the log
-    progress: ClassVar[str]  # what its last column shows
+    labels: ClassVar[tuple[str, str]]  # see `log_step`
 
     def run(self, params: Any, *args: Any, needed: Array) -> OptStep:
         """Unlike jaxopt's own `run`, this traces `update` once, and can skip every iteration."""
@@ -33,7 +32,8 @@ class Solver(IterativeSolver):
         def iterate(old: OptStep) -> OptStep:
             new = self.update(*old, *args)
             if self.program.log:
-                self._log(new, shown=old.state.running)
+                shown = old.state.running
+                log_step(self.program, self.labels, shown, new.state.iter_num, *self.logged(*new))
             return new
 
         state = self.init_state(params, *args)
@@ -44,13 +44,15 @@ class Solver(IterativeSolver):
         """x, and the number for the log's last column."""
         raise NotImplementedError
 
-    def _log(self, step: OptStep, shown: Array) -> None:
-        program = self.program
-        count = len(program.log)
-        x, progress = self.logged(*step)
-        rows = program(x)
-        c = rows[program.q :]
-        violation = largest(program.is_given * jnp.where(program.is_equality, c, c.clip(min=0)))
-        values = jnp.append(rows[:count] * program.units[:count], jnp.stack([violation, progress]))
-        headings = (*program.log, "violation", self.progress)
-        log_iteration(self.title, headings, shown, step.state.iter_num, values)
+
+def log_step(
+    program: Program, labels: tuple[str, str], shown: Array, number: Array, x: Array, last: Array
+) -> None:
+    """A line of the log. `labels` are the method's title and the heading of the `last` column."""
+    title, heading = labels
+    count = len(program.log)
+    rows = program(x)
+    c = rows[program.q :]
+    violation = largest(program.is_given * jnp.where(program.is_equality, c, c.clip(min=0)))
+    values = jnp.append(rows[:count] * program.units[:count], jnp.stack([violation, last]))
+    log_iteration(title, (*program.log, "violation", heading), shown, number, values)

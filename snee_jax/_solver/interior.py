@@ -46,8 +46,7 @@ class InteriorPoint(Solver):
     first: Array
     last: Array
 
-    title = "The interior-point method"
-    progress = "barrier"
+    labels = ("The interior-point method", "barrier")
 
     def logged(self, point: Point, state: InteriorState) -> tuple[Array, Array]:
         return point.x, state.barrier

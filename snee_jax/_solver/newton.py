@@ -103,8 +103,7 @@ class ActiveSetNewton(Solver):
     earlier_scale: Array | float = 0.0
     constant: Model | None = None
 
-    title = "Newton's method"
-    progress = "step"
+    labels = ("Newton's method", "step")
 
     def logged(self, point: Point, state: NewtonState) -> tuple[Array, Array]:
         return point.x, state.error

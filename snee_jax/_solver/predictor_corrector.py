@@ -1,17 +1,11 @@
 """Mehrotra's predictor–corrector method, for convex quadratic programs with kinks.
 
-It follows Nocedal and Wright, section 16.6. Each multiplier y lies in an interval: [0, ∞) for an
-inequality, the whole line for an equality, and [−w, w] for a kink of weight w. So v = (x, y) lies
-in a box, and the optimality conditions say that the affine map
-
-    F(v) = (H x + g + Aᵀ y, −c − A x)
-
-is zero, but for a force from each side of the box that v touches. Every side has a gap and a dual,
-whose product falls to zero. The matrices are evaluated once, and there is no line search.
+It solves the problem of `complementarity.py`, and follows Nocedal and Wright, section 16.6. Every
+side of the box has a gap and a dual, whose product falls to zero. There is no line search.
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +13,15 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.matrices import Matrix
 from .._numerics.precision import precision
 from .._numerics.vectors import largest, positive_or
 from .._results import Status
 from .._runtime.control import select
 from .._runtime.progress import tick
 from .base import OptStep, Solver
+from .complementarity import Complementarity
 from .kkt import definite_solver
 from .minimum import first_status
-from .model import Model
-from .point import Box, Point, to_side
 from .settings import MEHROTRA
 
 _SIGNS = np.array([[1], [-1]], np.int8)  # of the lower and the upper side's force
@@ -62,56 +54,20 @@ class _Direction(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class PredictorCorrector(Solver):
-    """It works in units in which the variables, the rows and the weighted sum are about 1.
+    """It ends once the mean product of a gap and its dual is below `goal`."""
 
-    Attributes:
-        model: at `origin`, with no multipliers and every kink flat.
-        reached: by the last attempt, which shows how large x is.
-        goal: for the mean product of a gap and its dual.
-    """
-
-    program: Program
-    box: Box
-    origin: Array
-    model: Model
-    reached: Array
+    problem: Complementarity
     goal: Array
 
-    title = "The predictor-corrector method"
-    progress = "gap"
-
-    def logged(self, at: Iterate, _: State) -> tuple[Array, Array]:
-        return self.origin + self.length * at.v[: self.program.n], self._mean(at.gaps * at.duals)
+    labels = ("The predictor-corrector method", "gap")
 
     def __post_init__(self) -> None:
-        """Scales F and the box."""
-        program = self.program
-        box = self.box
-        model = self.model
-        count = program.constraints
-        self.length, self.scale, norms = _equilibrate(model, box, self.reached)
+        self.program = self.problem.program
+        self.sides = self.problem.sides
+        self.has_side = self.problem.has_side
 
-        # The multipliers' intervals. A row that is masked, infinitely slack or weightless has none.
-        is_used = jnp.where(program.is_kink, jnp.isfinite(model.c), model.c != -jnp.inf)
-        most = jnp.full(count, jnp.inf, program.dtype)
-        least = jnp.where(np.arange(count) < program.inequalities, 0, -most)
-        if model.kink_weights is not None:
-            weights = model.kink_weights * norms[count:] / self.scale
-            least = jnp.append(least, -weights)
-            most = jnp.append(most, weights)
-            is_used &= most > 0
-
-        self.rows = jnp.where(is_used, 1 / norms, 0)
-        self.hessian = cast(Matrix, model.hessian).scaled(self.length, self.length / self.scale)
-        self.jacobian = model.jacobian.scaled(self.rows, self.length)
-        self.is_free = jnp.append(box.movable, is_used)
-        offset = jnp.append(model.gradient * self.length / self.scale, -model.c * self.rows)
-        self.offset = jnp.where(self.is_free, offset, 0)
-
-        bounds = (jnp.stack([box.lower, box.upper]) - self.origin) / self.length
-        sides = jnp.hstack([bounds, jnp.stack([least, most])])
-        self.has_side = self.is_free & jnp.isfinite(sides)
-        self.sides = jnp.where(self.has_side, sides, 0)
+    def logged(self, at: Iterate, _: State) -> tuple[Array, Array]:
+        return self.problem.x(at.v), self._mean(at.gaps * at.duals)
 
     def init_state(self, _: Iterate, resumes: Array) -> State:
         """A run that `resumes` an earlier one does without the first, special step."""
@@ -126,7 +82,7 @@ class PredictorCorrector(Solver):
     def update(self, old: Iterate, state: State, _: Array) -> OptStep:
         tolerance = precision(old.v.dtype)
         is_first = state.iter_num == 0
-        field = self._field(old.v)
+        field = self.problem.field(old.v)
         misfit = jnp.where(self.has_side, _SIGNS * (old.v - self.sides) - old.gaps, 0)
 
         change, step, _ = self._direction(old, field, misfit, is_first)
@@ -158,20 +114,9 @@ class PredictorCorrector(Solver):
         )
         return OptStep(select(is_finite, new, old), state)
 
-    def identify(self, last: Iterate, state: State) -> Point:
-        """The point in the program's units, with a guess at the active set."""
-        program = self.program
-        n = program.n
-        low, high = state.touching
-        x = self.box.clip(self.origin + self.length * last.v[:n])
-        active = self.is_free[n:] & ~low[n:] & ~high[n:]
-        y = jnp.where(active, last.v[n:] * self.rows * self.scale, 0)
-        side = to_side(low, high)
-        slope = program.piece and side[n + program.constraints :].astype(x.dtype)
-        return self.box.fix(Point(x, y, active, side[:n], slope))
-
     def _direction(self, at: Iterate, field: Array, misfit: Array, is_first: Array) -> _Direction:
         """The predictor aims at products of zero. The corrector, from the same factors, follows."""
+        problem = self.problem
         v, gaps, duals = at
         n = self.program.n
         mean = self._mean(gaps * duals)
@@ -179,8 +124,8 @@ class PredictorCorrector(Solver):
         # A proximal term keeps the matrix definite without moving the solution (Friedlander and
         # Orban 2012). It fades as an unknown grows, so one without a limit soon runs away.
         proximal = precision(v.dtype).root / (1 + jnp.abs(v))
-        diagonal = stiffness.sum(0) + proximal + ~self.is_free
-        solve = definite_solver(self.hessian, diagonal[:n], self.jacobian, 1 / diagonal[n:])
+        diagonal = stiffness.sum(0) + proximal + ~problem.is_free
+        solve = definite_solver(problem.hessian, diagonal[:n], problem.jacobian, 1 / diagonal[n:])
 
         def following(_: Array, last: _Direction) -> _Direction:
             pull = jnp.where(self.has_side, last.products / gaps - stiffness * misfit, 0)
@@ -209,12 +154,6 @@ class PredictorCorrector(Solver):
         first_duals = jnp.abs(duals).clip(min=1) * nearness
         return Iterate(v, *select(is_first, (first_gaps, first_duals), (gaps, duals)))
 
-    def _field(self, v: Array) -> Array:
-        """F(v)."""
-        x, y = jnp.split(v, [self.program.n])
-        pushes = self.hessian.times(x) + self.jacobian.transposed_times(y)
-        return self.offset + jnp.append(pushes, -self.jacobian.times(x))
-
     def _mean(self, products: Array) -> Array:
         count = self.has_side.sum(dtype=products.dtype)
         return jnp.where(self.has_side, products, 0).sum() / jnp.maximum(count, 1)
@@ -242,27 +181,12 @@ class PredictorCorrector(Solver):
         n = program.n
         tolerance = precision(v.dtype)
         y = self._signed(v[n:])
-        slope = self.jacobian.transposed_times(y)
+        slope = self.problem.jacobian.transposed_times(y)
 
         # The sum is least where each variable goes downhill: to its bound, or as far as is allowed.
         is_held = jnp.where(slope > 0, self.has_side[0, :n], self.has_side[1, :n])
         bound = jnp.where(slope > 0, self.sides[0, :n], self.sides[1, :n])
-        terms = jnp.append(slope * bound, -y * self.offset[n:])
+        terms = jnp.append(slope * bound, -y * self.problem.offset[n:])
         fall = (~is_held * jnp.abs(slope)).sum() * (1 + largest(v[:n]))
         distances = np.array([1 / tolerance.root, MEHROTRA.far], v.dtype)
         return terms.sum() - tolerance.flat * jnp.abs(terms).sum() > fall * distances
-
-
-def _equilibrate(model: Model, box: Box, x: Array) -> tuple[Array, Array, Array]:
-    """Units for the variables, the weighted sum and the rows.
-
-    In them, each row and each column of the equations has an entry of about 1.
-    """
-    length = jnp.where(box.movable, box.magnitude(x), 0)
-    slopes = model.objective_size * length
-    curvatures = model.curvature * length**2
-    scale = positive_or(largest(slopes + curvatures), 1)
-    norms = positive_or(abs(model.jacobian).scaled(columns=length).max(1), 1)
-    sizes = jnp.maximum(slopes / scale, jnp.sqrt(curvatures / scale))
-    sizes = jnp.maximum(sizes, abs(model.jacobian).scaled(1 / norms, length).max(0))
-    return jnp.minimum(length / positive_or(sizes, 1), box.upper - box.lower), scale, norms

@@ -1,7 +1,7 @@
-"""x(λ) for a convex quadratic program: the predictor–corrector method, and then Newton's.
+"""x(λ) for a convex quadratic program: a method that finds the active set, and then Newton's.
 
-The first finds the active set, and the second makes the solution exact and judges it. If that
-fails, the next `Attempt` tries harder. The matrices are evaluated once for all of them.
+Newton's method makes the solution exact, and judges it. If that fails, the next `Attempt` tries
+harder. The matrices are evaluated once for all of them.
 """
 
 import dataclasses
@@ -14,14 +14,16 @@ from jax import Array
 from .._model.program import Program
 from .._numerics.precision import precision
 from .._results import Status
-from .._runtime.control import loop, select
+from .._runtime.control import loop, select, when
 from .._runtime.progress import tick
+from .complementarity import Complementarity
 from .max_terms import with_active_indices
 from .minimum import Effort, Minimum, blank, first_status
 from .model import Model, linearize
 from .newton import ActiveSetNewton, Phase
 from .point import Box, Point
-from .predictor_corrector import Iterate, PredictorCorrector, State, start_iterate
+from .predictor_corrector import Iterate, PredictorCorrector, start_iterate
+from .principal_pivoting import find_active_set, suits_pivoting
 from .settings import MEHROTRA
 
 
@@ -30,24 +32,36 @@ class Attempt(enum.IntEnum):
 
     Attributes:
         WARM: Newton's method alone, which is enough after a small change of the weights.
-        INTERIOR: the predictor–corrector method finds the active set.
-        FURTHER: it goes on to round-off, and weakly active constraints are kept.
+        PIVOTING: principal pivoting finds the active set, if the program is small.
+        INTERIOR: the predictor–corrector method finds it.
+        FURTHER: that goes on to round-off, and weakly active constraints are kept.
         RESCALED: it begins again, in the units of the point that it has reached.
         RATIO_TEST: the constraints enter one at a time.
     """
 
     WARM = 0
-    INTERIOR = 1
-    FURTHER = 2
-    RESCALED = 3
-    RATIO_TEST = 4
+    PIVOTING = 1
+    INTERIOR = 2
+    FURTHER = 3
+    RESCALED = 4
+    RATIO_TEST = 5
+
+
+class _Guess(NamedTuple):
+    """A start for Newton's method, and how it was found."""
+
+    point: Point
+    attempt: Array  # that has found it
+    iterations: Array
+    status: Array  # of the predictor–corrector method
+    interior: Iterate  # where that has stopped
 
 
 class _State(NamedTuple):
     running: Array
     attempt: Array  # the next
     has_diverged: Array  # if so, that attempt only asks whether any point is feasible
-    interior: Iterate  # where the predictor–corrector method has stopped
+    interior: Iterate
     result: Minimum
 
 
@@ -61,7 +75,7 @@ def minimize_quadratic(
 
     # From x0, which says nothing of the active set, Newton's method would only guess at it.
     is_cold = (start.x == origin).all() & (program.bounded or attempts.has_rows)
-    attempt = jnp.where(is_cold, Attempt.INTERIOR, Attempt.WARM).astype(jnp.int32)
+    attempt = jnp.where(is_cold, Attempt.PIVOTING, Attempt.WARM).astype(jnp.int32)
     nothing = blank(program.q, start)
     first = _State(needed, attempt, jnp.array(False), start_iterate(program), nothing)
     return loop(lambda state: state.running, attempts.next_attempt, first, needed).result
@@ -85,66 +99,78 @@ class _Attempts:
     def next_attempt(self, last: _State) -> _State:
         program = self.program
 
-        guess, end, interior = self.guess(last)
-        has_diverged = last.has_diverged | self.box.has_diverged(guess.x, self.origin)
-        is_infeasible = interior.status == Status.INFEASIBLE
-        is_not_finite = interior.status == Status.NOT_FINITE
+        warm = _Guess(self.start, last.attempt, jnp.int32(0), last.result.status, last.interior)
+        is_cold = last.running & (last.attempt > Attempt.WARM)
+        guess = when(is_cold, lambda: self.guess(last, warm, is_cold), warm)
+        start = guess.point
+        if program.max_terms.size:
+            start = with_active_indices(program, self.weights, start)
+        has_diverged = last.has_diverged | self.box.has_diverged(start.x, self.origin)
+        is_infeasible = guess.status == Status.INFEASIBLE
+        is_not_finite = guess.status == Status.NOT_FINITE
         is_hopeless = has_diverged | is_infeasible | is_not_finite
 
         phases = {
-            Phase.RATIO_TEST: last.attempt >= Attempt.RATIO_TEST,
-            Phase.DEGENERATE: last.attempt >= Attempt.FURTHER,
+            Phase.RATIO_TEST: guess.attempt >= Attempt.RATIO_TEST,
+            Phase.DEGENERATE: guess.attempt >= Attempt.FURTHER,
         }
         phase = jnp.select(list(phases.values()), list(phases), Phase.LOCAL)
         solver = ActiveSetNewton(program, self.box, phase, self.effort, constant=self.model)
-        point, newton = solver.run(guess, self.weights, needed=last.running & ~is_hopeless)
-        point = select(newton.converged, point, select(last.has_diverged, last.result.point, guess))
+        point, newton = solver.run(start, self.weights, needed=last.running & ~is_hopeless)
+        point = select(newton.converged, point, select(last.has_diverged, last.result.point, start))
 
         endings = {
             Status.SUCCESS: newton.converged,
             Status.INFEASIBLE: is_infeasible,
-            Status.UNBOUNDED: last.has_diverged & (interior.status == Status.SUCCESS),
+            Status.UNBOUNDED: last.has_diverged & (guess.status == Status.SUCCESS),
             Status.NOT_FINITE: is_not_finite,
         }
         status = first_status(endings)
-        has_more = ~last.has_diverged & (has_diverged | (last.attempt < Attempt.RATIO_TEST))
+        has_more = ~last.has_diverged & (has_diverged | (guess.attempt < Attempt.RATIO_TEST))
         # A run that has not arrived cannot be taken further.
-        has_arrived = (interior.status == Status.SUCCESS) & ~has_diverged
-        skips = (last.attempt == Attempt.INTERIOR) & ~has_arrived
-        # A run that resumes another begins its count at 1.
-        iterations = last.result.iterations + interior.iter_num - (last.attempt == Attempt.FURTHER)
+        has_arrived = (guess.status == Status.SUCCESS) & ~has_diverged
+        skips = (guess.attempt == Attempt.INTERIOR) & ~has_arrived
         return _State(
             running=tick(program.watch, (status == Status.NOT_CONVERGED) & has_more),
-            attempt=jnp.where(skips, Attempt.RESCALED, last.attempt + 1),
+            attempt=jnp.where(skips, Attempt.RESCALED, guess.attempt + 1),
             has_diverged=has_diverged,
-            interior=end,
-            result=newton.minimum(point, status, iterations),
+            interior=guess.interior,
+            result=newton.minimum(point, status, last.result.iterations + guess.iterations),
         )
 
-    def guess(self, last: _State) -> tuple[Point, Iterate, State]:
-        """A start for Newton's method, and how the predictor–corrector method has ended."""
+    def guess(self, last: _State, guess: _Guess, needed: Array) -> _Guess:
+        """By pivoting, or if that has had its turn or gives up, by the interior-point method."""
+        is_rescaled = (last.attempt >= Attempt.RESCALED) & ~last.has_diverged
+        problem = Complementarity.of(
+            self.program,
+            self.box,
+            self.origin,
+            self.model._replace(gradient=jnp.where(last.has_diverged, 0, self.model.gradient)),
+            reached=select(is_rescaled, last.result.point.x, self.origin),
+        )
+        if suits_pivoting(self.program):
+            pivots = needed & (last.attempt == Attempt.PIVOTING)
+            point, is_found, count = find_active_set(problem, pivots)
+            guess = guess._replace(point=point, iterations=count)
+            needed &= ~is_found
+        return when(needed, lambda: self.by_interior_point(problem, guess, needed), guess)
+
+    def by_interior_point(self, problem: Complementarity, last: _Guess, needed: Array) -> _Guess:
         program = self.program
         tolerance = precision(program.dtype)
 
         # Newton's method soon mends a wrong guess at the bounds, but not one at the other rows.
         goal = tolerance.rank if self.has_rows else max(tolerance.rank, MEHROTRA.goal_for_bounds)
-        is_rescaled = (last.attempt >= Attempt.RESCALED) & ~last.has_diverged
-        solver = PredictorCorrector(
-            program,
-            self.box,
-            self.origin,
-            self.model._replace(gradient=jnp.where(last.has_diverged, 0, self.model.gradient)),
-            reached=select(is_rescaled, last.result.point.x, self.origin),
-            goal=jnp.where(last.attempt >= Attempt.FURTHER, tolerance.eps, goal).astype(
-                program.dtype
-            ),
-        )
+        goal_now = jnp.where(last.attempt >= Attempt.FURTHER, tolerance.eps, goal)
+        solver = PredictorCorrector(problem, goal_now.astype(program.dtype))
         resumes = last.attempt == Attempt.FURTHER
-        is_needed = last.running & (last.attempt >= Attempt.INTERIOR)
         entry = select(resumes, last.interior, start_iterate(program))
-        end, state = solver.run(entry, resumes, needed=is_needed)
-
-        guess = select(is_needed, solver.identify(end, state), self.start)
-        if program.max_terms.size:
-            guess = with_active_indices(program, self.weights, guess)
-        return guess, end, state
+        end, state = solver.run(entry, resumes, needed=needed)
+        return _Guess(
+            point=problem.point(end.v, state.touching),
+            attempt=jnp.maximum(last.attempt, Attempt.INTERIOR).astype(jnp.int32),
+            # A run that resumes another begins its count at 1.
+            iterations=last.iterations + state.iter_num - resumes,
+            status=state.status,
+            interior=end,
+        )

@@ -124,6 +124,19 @@ class Interior(NamedTuple):
     max_retreats: int = 6
 
 
+class Pivoting(NamedTuple):
+    """For `principal_pivoting.py`, in whose units the unknowns are about 1."""
+
+    # The tableau has a row and a column for each variable and each multiplier. Past these sizes,
+    # the predictor–corrector method's smaller matrix and LAPACK make that method the quicker.
+    most_unknowns: int = 128
+    rows_per_variable: int = 4
+    # Past this many steps it is taken to cycle.
+    steps_per_unknown: int = 3
+    # A start on a side that is farther than this would only lose digits.
+    near: float = 100
+
+
 class Mehrotra(NamedTuple):
     """For `predictor_corrector.py`, in whose units the unknowns are about 1."""
 
@@ -165,5 +178,6 @@ class TrustRegion(NamedTuple):
 NEWTON = Newton()
 ROUNDS = Rounds()
 INTERIOR = Interior()
+PIVOTING = Pivoting()
 MEHROTRA = Mehrotra()
 TRUST_REGION = TrustRegion()

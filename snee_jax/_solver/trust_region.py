@@ -46,8 +46,7 @@ class TrustRegion(Solver):
     program: Program
     box: Box
 
-    title = "The trust-region method"
-    progress = "radius"
+    labels = ("The trust-region method", "radius")
 
     def logged(self, x: Array, state: TrustRegionState) -> tuple[Array, Array]:
         return x, state.radius

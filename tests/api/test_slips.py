@@ -141,7 +141,7 @@ def test_the_log_has_a_line_for_each_iteration(capsys):
     lines = capsys.readouterr().out.splitlines()
     rows = [line.split() for line in lines if line[:4].strip().isdecimal()]
     assert len(rows) == solution.iterations > 1
-    assert lines[1].split() == ["iter", "risk", "return", "violation", "gap"]
+    assert lines[1].split() == ["iter", "risk", "return", "violation", "excess"]
     assert np.array(rows[-1][1:3], float) == pytest.approx(np.asarray(solution.f), rel=1e-5)
     assert lines[-1] == "Ended with SUCCESS."
 
