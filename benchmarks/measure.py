@@ -45,6 +45,19 @@ def timed(work, budget=1.0, least=3):
     times = []
     while len(times) < least or sum(times) < budget:
         times.append(_once(work)[1])
+    return _summary(result, first, times)
+
+
+def in_turns(*works, turns=7, calls=5):
+    """`timed` for each. They take turns, so that a drift in the machine's speed reaches all."""
+    firsts = [_once(work) for work in works]
+    times = np.array(
+        [[[_once(work)[1] for _ in range(calls)] for work in works] for _ in range(turns)]
+    )
+    return [_summary(*first, times[:, i]) for i, first in enumerate(firsts)]
+
+
+def _summary(result, first, times):
     low, median, high = np.percentile(times, [25, 50, 75])
     return Timing(result, first, median, (high - low) / median)
 
