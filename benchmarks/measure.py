@@ -41,20 +41,24 @@ def once(work):
 
 def timed(work, budget=1.0, least=3):
     """Calls `work` once, then repeats it at least `least` times and for `budget` seconds."""
-    result, first = _once(work)
+    return _summary(*_once(work), _repeated(work, budget, least))
+
+
+def in_turns(*works, turns=7, budget=0.2):
+    """`timed` for each. They take turns, so that a drift in the machine's speed reaches all."""
+    firsts = [_once(work) for work in works]
+    times = [[] for _ in works]
+    for _ in range(turns):
+        for work, own in zip(works, times, strict=True):
+            own += _repeated(work, budget, 1)
+    return [_summary(*first, own) for first, own in zip(firsts, times, strict=True)]
+
+
+def _repeated(work, budget, least):
     times = []
     while len(times) < least or sum(times) < budget:
         times.append(_once(work)[1])
-    return _summary(result, first, times)
-
-
-def in_turns(*works, turns=7, calls=5):
-    """`timed` for each. They take turns, so that a drift in the machine's speed reaches all."""
-    firsts = [_once(work) for work in works]
-    times = np.array(
-        [[[_once(work)[1] for _ in range(calls)] for work in works] for _ in range(turns)]
-    )
-    return [_summary(*first, times[:, i]) for i, first in enumerate(firsts)]
+    return times
 
 
 def _summary(result, first, times):

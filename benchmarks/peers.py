@@ -1,11 +1,13 @@
 """Our public calls beside other tools. Each ratio is the peer's median time over ours."""
 
+import functools
+
 import by_hand
 import jax
 import nonconvex
 import numpy as np
 import portfolio
-from measure import agree, duration, row, table, timed, versus
+from measure import agree, duration, in_turns, row, table, timed, versus
 from random_search import random_problem
 
 import snee_jax as snee
@@ -20,14 +22,16 @@ def searches(_):
     ratios = []
     for name in ("ZLT1", "GRV1", "VFM1", "ZLT1q", "VFM1constr"):
         problem, model = snee.problems.get(name), by_hand.MODELS[name]
-        ours = timed(lambda problem=problem: snee.find_knee(problem))
 
         def scipy(weights, model=model):
             return by_hand.jacobian(model, weights, by_hand.solve(model, weights))
 
         casadi, start = jacobian_function(model), snee.problems.start_weights(name)
         recipes = (scipy, model.q), (casadi, model.q), (casadi, model.q, start)
-        peers = [timed(lambda recipe=recipe: by_hand.search(*recipe)) for recipe in recipes]
+        ours, *peers = in_turns(
+            functools.partial(snee.find_knee, problem),
+            *(functools.partial(by_hand.search, *recipe) for recipe in recipes),
+        )
         for peer in peers:
             agree(ours.result.mcf, peer.result, 1e-3, name)
         row(name, duration(ours.first), ours, *(versus(peer, ours) for peer in peers))

@@ -68,19 +68,24 @@ def _with_cause(problem: Problem, message: str) -> str:
     return " ".join([f"{message}.", *(mends or [_RESTATE])])
 
 
+def _distinct(codes: Any) -> list[int]:
+    """Of a `Status` or a `Doubt`, without the zero that means that all is well."""
+    return sorted(set(np.asarray(codes).ravel().tolist()) - {0})
+
+
 def warn_of_failures(problem: Problem, result: Any, what: str) -> None:
     """In an eager call, says which statuses other than success a result holds."""
     if is_traced(result._code):
         return
     codes = np.asarray(result._code)
-    for code in np.unique(codes[codes != Status.SUCCESS]):
+    for code in _distinct(codes):
         share = f"{(codes == code).sum():,} of {codes.size:,}"
         x = getattr(getattr(result, "solution", result), "x", None)
         if not codes.ndim:
             where = ""
             cause = found_cause(problem, code, x)
         elif isinstance(result, Knee):
-            where = f" for {share} rows: {failed_rows(result, code)}"
+            where = f" for {share} rows: {failed_rows(result, Status(code))}"
             cause = None  # each row has data of its own
         else:
             where = f" at {share} points"
@@ -127,9 +132,7 @@ def warn_about_knee(problem: Problem, knee: Knee, limits: Any, max_regret: Any) 
     if not solved.ndim and solved and np.isnan(np.asarray(knee.mcf)):
         warn(f"The knee is at a corner. {NO_FINITE_MCF}")
     doubts = np.asarray(knee._unconfirmed)
-    cautions = [
-        (doubts == code, explain_doubt(problem, code)) for code in np.unique(doubts) if code
-    ]
+    cautions = [(doubts == code, explain_doubt(problem, code)) for code in _distinct(doubts)]
     for flags, message in [(knee.at_end, AT_END), *cautions]:
         if (flags := np.asarray(flags) & solved).any():
             warn(f"For {flags.sum()} of {flags.size} knees: {message}" if flags.ndim else message)
@@ -150,7 +153,7 @@ def warn_about_front(problem: Problem, front: Front) -> None:
     warn_of_failures(problem, front, "The solve")
     if is_traced(front):
         return
-    messages = [explain_doubt(problem, code) for code in np.unique(front._unconfirmed) if code]
+    messages = [explain_doubt(problem, code) for code in _distinct(front._unconfirmed)]
     if front.scalarization == "weighted" and np.any(front.starts_disagree):
         f = np.asarray(front.f)[np.asarray(front.success)]
         distinct = len(np.unique(np.round(f / np.where(np.ptp(f, 0), np.ptp(f, 0), 1), 4), axis=0))

@@ -88,10 +88,11 @@ def find_knee(
         knee, ranges = knee_by_scipy(model, method, given, floor, options)
     if known is not None:
         knee = failed_by(knee, known.status)
+    knee = labelled(problem, knee)  # while the programs still run: what follows waits for them
     finish_log(verbose, knee)
     warn_about_knee(problem, knee, limits, max_regret)
     warn_of_units(problem, ranges)
-    return judged(problem, labelled(problem, knee), known)
+    return judged(problem, knee, known)
 
 
 def find_knees(

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._results import Knee
 from .._results.legend import Blocks, Legend, entries
 from .._runtime.trees import PyTree, shapes
 from . import inputs
@@ -364,11 +363,8 @@ def legend(problem: Problem) -> Legend:
 
 
 def labelled(problem: Problem, result: Result) -> Result:
-    """Names are no part of a compiled program, so they join its result here, as do the signs."""
-    known: dict[str, Any] = {"_legend": legend(problem)}
-    if isinstance(result, Knee):
-        known["_signs"] = jax.device_put(np.broadcast_to(traced(problem).signs, result.f.shape))
-    return dataclasses.replace(cast(Any, result), **known)
+    """Names are no part of a compiled program, so they join its result here."""
+    return dataclasses.replace(cast(Any, result), _legend=legend(problem))
 
 
 def variable_names(problem: Problem, positions: Iterable[int]) -> list[str]:

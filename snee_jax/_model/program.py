@@ -294,7 +294,7 @@ def flatten(problem: Traced) -> Program:
         )
         return jnp.concatenate([f / units, *others]).astype(x.dtype)
 
-    arrays, figures = _arrays(problem.completed())
+    arrays, figures = _arrays(problem.completed)
     if problem.limits is None and not is_eager():  # a traced call shares its program with no other
         figures["limits"] = figures["limits"][:0]
     return Program(

@@ -61,6 +61,7 @@ class Traced:
         signs = [-1 if i in self.maximize else 1 for i in range(len(self.names))]
         return np.array(signs, jax.tree.leaves(self.x0)[0].dtype)
 
+    @functools.cached_property
     def completed(self) -> "Traced":
         """With arrays for a missing `scale` and `limits`, so that no program depends on having
         them."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._runtime.arrays import is_eager, xp
@@ -63,8 +64,11 @@ def sweep(matrix: Array, k: Array | int) -> Array:
     """Exchanges unknown k and equation k of y = matrix @ x. All n exchanges invert the matrix."""
     in_row = (jnp.arange(matrix.shape[0]) == k)[:, None]
     in_column = jnp.arange(matrix.shape[1]) == k
-    row = jnp.where(in_column, 1, -matrix[k]) / matrix[k, k]
-    return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) + matrix[:, k, None] * row)
+    # Under `vmap`, these sums take fewer kernels than indexing does.
+    old_row = jnp.where(in_row, matrix, 0).sum(0)
+    column = jnp.where(in_column, matrix, 0).sum(1, keepdims=True)
+    row = jnp.where(in_column, 1, -old_row) / jnp.where(in_column, old_row, 0).sum()
+    return jnp.where(in_row, row, jnp.where(in_column, 0, matrix) + column * row)
 
 
 def _inverse_cholesky(matrix: Array) -> Array:
@@ -131,7 +135,8 @@ def factorize(matrix: Array) -> Array:
         return _inverse_cholesky(matrix)
 
     def eliminate(k: Array | int, matrix: Array) -> Array:
-        return jnp.where(matrix[k, k] > 0, sweep(matrix, k), jnp.nan)
+        is_pivot = (np.arange(n) == k) & np.eye(n, dtype=bool)
+        return sweep(jnp.where(is_pivot & (matrix <= 0), jnp.nan, matrix), k)
 
     return jax.lax.fori_loop(0, n, eliminate, matrix, unroll=n <= 3)
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.arrays import xp
+from .._runtime.arrays import is_eager, xp
 
 
 def largest(values: Array, axis: int | None = None) -> Array:
@@ -16,6 +17,17 @@ def largest(values: Array, axis: int | None = None) -> Array:
 
 def positive_or(values: Array, fallback: Any) -> Array:
     return xp.where((values > 0) & (values < np.inf), values, fallback)
+
+
+def least_first(values: Array, count: int) -> Array:
+    """The places of the `count` least values, in order. Among equals the earlier comes first.
+
+    They are compared in float32, so that round-off does not decide between mirror images.
+    """
+    values = values.astype(np.float32)
+    if is_eager():
+        return xp.argsort(values, stable=True)[:count].astype(np.int32)
+    return jax.lax.top_k(-values, count)[1]
 
 
 def joined(*parts: Array) -> Array:

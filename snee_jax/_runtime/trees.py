@@ -21,12 +21,12 @@ def frozen(tree: T) -> T:
     """Without derivatives. Under `grad` alone that leaves plain arrays."""
 
     def freeze(leaf: Any) -> Any:
-        if not is_traced(leaf):
+        if not isinstance(leaf, jax.core.Tracer):
             return leaf
         value = jax.lax.stop_gradient(leaf)
         return value if hasattr(value, "shape") else np.asarray(value, leaf.dtype)  # a Python float
 
-    return jax.tree.map(freeze, tree)
+    return jax.tree.map(freeze, tree) if is_traced(tree) else tree
 
 
 def static_field(**options: Any) -> Any:

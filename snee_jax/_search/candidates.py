@@ -10,8 +10,9 @@ from .._results import History, Status
 from .._runtime.arrays import xp
 from .._runtime.trees import repeat, take
 from .._solver import Minimum, Point
-from .descent import Descent
+from .landscape import Landscape
 from .limits import meets
+from .minimax import Binding
 from .options import Options
 from .ranking import has_tie, winner
 
@@ -29,10 +30,10 @@ class Candidates(NamedTuple):
     disagree: Array  # starts in x have reached different minima
     doubt: Array  # the code of a `Doubt`
     is_tied: Array  # see `Knee`
-    descents: Descent | None = None  # None where there was no descent
-    competitors: Point | None = (
-        None  # the minimum beyond the last boundary; None for a convex problem
-    )
+    # What holds it in place, if a descent has found it.
+    landscape: Landscape | None = None
+    binding: Binding | None = None
+    competitor: Point | None = None  # beyond the last boundary; a convex problem has none
 
     def winner(self) -> Array:
         return winner(self.weights, self.value, self.minimum.f)

@@ -29,7 +29,7 @@ from .descend import Descend, begin_descents
 from .descent import Phase
 from .grid import Grid, to_position, to_weights
 from .options import Options
-from .refine import Refine
+from .refine import refining
 from .screen import Pick
 from .state import Search, State, Step
 
@@ -44,18 +44,18 @@ def by_descents(
     `within` holds rows of weights that meet any limits.
     """
     if is_eager() and within is None and not options.every_knee:
-        arguments = (problem.completed(), starts, floor, options)
-        if _prefers_one_program(problem, is_new(_in_one_program, *arguments)):
+        arguments = (problem.completed, starts, floor, options)
+        if _prefers_one_program(problem, arguments):
             return _in_one_program(*arguments)
     return run(plan(problem, starts, floor, options, within))
 
 
-def _prefers_one_program(problem: Traced, must_compile: bool) -> bool:
+def _prefers_one_program(problem: Traced, arguments: tuple[Any, ...]) -> bool:
     """A tiny, convex search runs several times faster as one program.
 
     That program holds a copy of the solver, so it is compiled only if it is the first to need one.
     """
-    would_pay_twice = must_compile and history(*problem.graphs)["has_solver"]
+    would_pay_twice = history(*problem.graphs)["has_solver"] and is_new(_in_one_program, *arguments)
     return problem.kind.is_convex and problem.n <= _TINY and not would_pay_twice
 
 
@@ -123,9 +123,9 @@ def run(search: Search) -> tuple[Candidates, Array]:
 
     screen: list[Stage[Any]] = [OnField("sweep", stage) for stage in sweep]
     if _is_refined(search):
-        refine = Refine(solver, grid, search.floor)
-        screen.append(refine)
-        state = state._replace(refinement=refine.first_state())
+        stages, refinement = refining(solver, grid, search.floor)
+        screen += stages
+        state = state._replace(refinement=refinement)
     return _outcome(search, solver.run([*screen, Pick(search), Descend(search), *check], state))
 
 
@@ -152,7 +152,7 @@ def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:
             at_end=is_beside_end & (disagree | has_no_mcf),
             disagree=repeat(disagree, search.width),
             doubt=repeat(check.best.doubt(check.request.weights), search.width),
-            competitors=take(known.point, state.descents.beyond),
+            competitor=take(known.point, state.descents.beyond),
         )
     if search.grid.seeds is None:  # those on bulges are yet to be compared
         found = chosen(search.program, found, search.options, ranges)
@@ -184,6 +184,7 @@ def candidates(search: Search, state: State) -> Candidates:
         disagree=no,
         doubt=no.astype(np.int32),
         is_tied=no,
-        descents=descents.each,
-        competitors=None if search.program.convex else best.minimum.point,
+        landscape=best.landscape,
+        binding=descents.each.binding,
+        competitor=None if search.program.convex else best.minimum.point,
     )

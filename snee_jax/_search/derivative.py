@@ -6,7 +6,7 @@ optimality conditions go to the same rule of implicit differentiation as the inn
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from .._pareto.implicit import implicit, shielded
 from .._pareto.smooth import ActiveSet, active_set, differentiable, with_derivatives
 from .._runtime.control import select
 from .._runtime.trees import frozen
-from .._solver import Minimum, Point
-from .descent import Sample
+from .._solver import Minimum
+from .candidates import Candidates
 from .grid import shrinkage
 from .landscape import Landscape, survey, with_jump
 from .minimax import Binding
@@ -76,13 +76,12 @@ class _Conditions(NamedTuple):
         return with_jump(around, weights, lead)
 
 
-def knee_weights(
-    problem: ActiveSet, floor: Array, sample: Sample, binding: Binding, competitor: Point | None
-) -> Array:
-    """The knee's weights, differentiable with respect to the program and the floor."""
+def knee_weights(problem: ActiveSet, floor: Array, knee: Candidates) -> Array:
+    """The weights of a descent's knee, differentiable with respect to the program and the floor."""
     program, weights, *_ = problem
     q = program.q
-    around = sample.landscape
+    around = cast(Landscape, knee.landscape)
+    binding = cast(Binding, knee.binding)
 
     # From the descent's positions to the scaled weights.
     shrink = shrinkage(q, frozen(floor))
@@ -91,16 +90,16 @@ def knee_weights(
     multipliers = jnp.where(is_log, 1, 1 / (shrink * steepness)) * binding.multipliers
 
     # At an MCF of 1 all norms are tied, whichever of them the quadratic program needed.
-    is_perfect = sample.value < 10 * precision(weights.dtype).loose
+    is_perfect = knee.value < 10 * precision(weights.dtype).loose
     active = (multipliers > 0) | (is_log & is_perfect)
     beyond = None
-    if competitor is not None:
-        leans = (active[3 * q :] & (binding.boundaries == sample.region.size - 1)).any()
-        beyond = active_set(program, weights, select(leans, competitor, sample.minimum.point))
+    if knee.competitor is not None:
+        leans = (active[3 * q :] & (binding.boundaries == around.margins.size - 1)).any()
+        beyond = active_set(program, weights, select(leans, knee.competitor, knee.minimum.point))
     conditions = _Conditions(
         problem=problem,
         floor=floor,
-        minimum=sample.minimum,
+        minimum=knee.minimum,
         competitor=beyond,
         boundaries=binding.boundaries,
         active=jnp.append(active, True),
@@ -113,6 +112,6 @@ def knee_weights(
     unknowns = jnp.concatenate([weights * steepness, ends, multipliers, of_sum])
     rule = functools.partial(implicit, _Conditions.residual, _Conditions.solve)
     # Without a finite MCF the weights are equal by decree, and stay so.
-    has_mcf = sample.value < jnp.inf
+    has_mcf = knee.value < jnp.inf
     moved = shielded(rule, has_mcf, conditions, unknowns)[:q] / steepness
     return frozen(weights) + jnp.where(has_mcf, moved - frozen(moved), 0)

@@ -103,6 +103,11 @@ def steepness(landscape: Landscape) -> Array:
     return xp.maximum(xp.abs(landscape.slopes).max((-2, -1)), 1)
 
 
+def off_centre(weights: Array) -> Array:
+    """The distance from equal weights."""
+    return norm(weights - 1 / weights.shape[-1])
+
+
 def centring_factor(dtype: np.dtype) -> float:
     """ε, for a steepness of 1. It is 1e-4, or 2e-2 in float32."""
     return precision(dtype).eps ** 0.25
@@ -214,7 +219,7 @@ def _may_be_tied(descent: Descent, least: Array) -> Array:
     loose = precision(best.value.dtype).loose
     # The unknowns are q − 1 weights, the top and the bottom. As many constraints fix them all.
     is_vertex = (descent.binding.multipliers > loose).sum() > q
-    is_central = norm(best.position - 1 / q) < loose
+    is_central = off_centre(best.position) < loose
     return ~(is_vertex | is_central | _is_behind(best, least))
 
 

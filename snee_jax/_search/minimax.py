@@ -13,12 +13,12 @@ The metric has the vector of ones as its null space, which keeps the sum of the 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
+from .._numerics.vectors import least_first
 from .landscape import Landscape
 from .pivoting import complementary
 from .settings import DESCENT
@@ -52,8 +52,7 @@ def minimax_step(
     logs = landscape.logs
     boundaries = last.boundaries
     if blocked.size > q:
-        nearness = jnp.where(blocked, -landscape.margins, -jnp.inf).astype("float32")
-        _, boundaries = jax.lax.top_k(nearness, q)
+        boundaries = least_first(jnp.where(blocked, landscape.margins, jnp.inf), q)
     margins = jnp.where(blocked[boundaries], landscape.margins[boundaries], _FAR)
 
     # A unit curvature on the changes of top and bottom makes the program strictly convex. A slope

@@ -45,7 +45,8 @@ def complementary(matrix: Array, offset: Array) -> Array:
         k = jnp.argmin(jnp.where(blocks, -entries[:, -1] / column, jnp.inf))
 
         # A constraint that nothing can satisfy is given up.
-        entries = jnp.where(blocks.any(), sweep(entries, k), entries.at[driven, -1].set(0))
+        its_slack = (index == driven)[:, None] & (jnp.arange(offset.size + 1) == offset.size)
+        entries = jnp.where(blocks.any(), sweep(entries, k), jnp.where(its_slack, 0, entries))
         is_basic ^= blocks.any() & (index == k)
         following, is_violated = most_violated(entries, is_basic)
         is_midway = blocks.any() & (k != driven)

@@ -9,7 +9,7 @@ from .._numerics.linalg import norm
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
 from .._runtime.arrays import xp
-from .descent import Descent, centring_factor, steepness
+from .descent import Descent, centring_factor, off_centre, steepness
 from .settings import SCREEN
 
 
@@ -27,7 +27,7 @@ def follows_another(descents: Descent, merged: Array) -> Array:
     """For each: whether it is on the path of one that is ahead, and has not `merged` itself."""
     best = descents.best
     # On a flat stretch, the one nearer to equal weights is ahead.
-    offset = norm(best.position - 1 / best.position.shape[1])
+    offset = off_centre(best.position)
     value = xp.where(merged, np.inf, best.value + centring_factor(offset.dtype) * offset**2 / 2)
     index = xp.arange(value.size)
     is_ahead = (value < value[:, None]) | ((value == value[:, None]) & (index < index[:, None]))
@@ -44,7 +44,7 @@ def follows_another(descents: Descent, merged: Array) -> Array:
 def cannot_win(descents: Descent) -> Array:
     """For each: whether another has ended at an MCF of 1, and nearer to equal weights."""
     best = descents.best
-    offset = norm(best.position - 1 / best.position.shape[1])
+    offset = off_centre(best.position)
     is_perfect = ~descents.running & (best.value < 10 * precision(offset.dtype).tight)
     return (is_perfect & (offset < offset[:, None])).any(1)
 
@@ -53,7 +53,7 @@ def winner(weights: Array, value: Array, f: Array) -> Array:
     """The row of least MCF. Among equals, the nearest to equal weights, then the least sum."""
     tolerance = precision(value.dtype)
     is_tied = (value <= value.min() + 10 * tolerance.tight) & (value < xp.inf)
-    offset = xp.where(is_tied, norm(weights - 1 / weights.shape[1]), xp.inf)
+    offset = xp.where(is_tied, off_centre(weights), xp.inf)
     is_tied &= offset <= offset.min() + 10 * tolerance.loose
     f = xp.where(is_tied[:, None], f, 0)
     total = xp.where(is_tied, f.sum(1), xp.inf)

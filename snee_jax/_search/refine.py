@@ -6,12 +6,14 @@ But neighbouring critical regions differ in just one constraint (Tøndel, Johans
 k − 1 other regions. Each round halves the segments that hide the most.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from .._numerics.linalg import norm
+from .._numerics.vectors import least_first
 from .._pareto.mcf import log_mcf
 from .._runtime.arrays import YES, xp
 from .._runtime.packing import Packed
@@ -36,58 +38,90 @@ class Refinement(NamedTuple):
 
     rows: Rows
     segments: Array  # the numbers of the rows at the two ends of each
-    rounds: Array  # that are complete
+    chosen: Array  # the segments of the latest round
+    is_waiting: Array  # for each of those: it hides a region, and is yet to be halved
+    rounds: Array  # that have begun
 
 
-class Refine(Stage[Any]):
-    """For a state with the fields `sweep` and `refinement`."""
+def refining(solver: BatchSolver, grid: Grid, floor: Array) -> tuple[list[Stage[Any]], Refinement]:
+    """The stages, for a state with the fields `sweep` and `refinement`, and the latter's start."""
+    program = solver.program
+    count = min(max(int(SCREEN.refined_share * len(grid.positions)), 1), SCREEN.most_refined)
+    total = SCREEN.refinements * count
+    first = Refinement(
+        rows=Rows(
+            xp.zeros((total, program.q), program.dtype),
+            repeat(solver.nothing.without_tangent(), total),
+            xp.full(total, np.inf, program.dtype),
+        ),
+        segments=xp.asarray(np.pad(grid.edges, ((0, 3 * total), (0, 0)))),
+        chosen=xp.zeros(count, np.int32),
+        is_waiting=xp.zeros(count, bool),
+        rounds=xp.zeros((), np.int32),
+    )
+    return [_Halve(solver, grid, floor), _Choose(solver, grid)], first
 
-    def __init__(self, solver: BatchSolver, grid: Grid, floor: Array) -> None:
-        self.solver = solver
-        self.grid = grid
-        self.floor = floor
-        share = int(SCREEN.refined_share * len(grid.positions))
-        self.count = min(max(share, 1), SCREEN.most_refined)  # rows in each round
 
-    def first_state(self) -> Refinement:
-        program = self.solver.program
-        count = SCREEN.refinements * self.count
-        rows = Rows(
-            xp.zeros((count, program.q), program.dtype),
-            repeat(self.solver.nothing.without_tangent(), count),
-            xp.full(count, np.inf, program.dtype),
-        )
-        segments = np.pad(self.grid.edges, ((0, 3 * count), (0, 0)))
-        return Refinement(rows, xp.asarray(segments), xp.zeros((), np.int32))
+@dataclasses.dataclass(eq=False)
+class _Choose(Stage[Any]):
+    """Begins a round, with the segments that hide the most regions for their length."""
+
+    solver: BatchSolver
+    grid: Grid
 
     def is_pending(self, state: Any) -> Array:
         return state.refinement.rounds < SCREEN.refinements
 
+    def tell(self, state: Any, _: None) -> Any:
+        old = state.refinement
+        rows = screened_rows(self.grid, state)
+        regions = region(self.solver.program, self.solver.box, rows.minima.point)
+        first, second = old.segments.T
+        hidden = (regions[first] != regions[second]).sum(1) - 1
+        length = norm(rows.positions[first] - rows.positions[second])
+        is_known = rows.minima.success[first] & rows.minima.success[second]
+        worth = xp.where(is_known & (hidden > 0), hidden * xp.sqrt(length), 0)
+
+        chosen = least_first(-worth, old.chosen.size)
+        is_waiting = worth[chosen] > 0
+        rounds = xp.where(is_waiting.any(), old.rounds + 1, SCREEN.refinements).astype(np.int32)
+        new = old._replace(chosen=chosen, is_waiting=is_waiting, rounds=rounds)
+        return state._replace(refinement=new)
+
+
+@dataclasses.dataclass(eq=False)
+class _Halve(Stage[Any]):
+    """Solves at the middle of each chosen segment."""
+
+    solver: BatchSolver
+    grid: Grid
+    floor: Array
+
+    def is_pending(self, state: Any) -> Array:
+        return state.refinement.is_waiting.any()
+
     def ask(self, state: Any) -> Packed[Task]:
         rows = screened_rows(self.grid, state)
-        chosen, is_needed = self._chosen(rows, state.refinement.segments)
-        ends = state.refinement.segments[chosen]
+        ends = state.refinement.segments[state.refinement.chosen]
         return self.solver.tasks(
             to_weights(rows.positions[ends].mean(1), self.floor),
             take(rows.minima.point, ends[:, 0]),
-            needed=is_needed,
+            needed=state.refinement.is_waiting,
             effort=Effort(may_give_up=YES),
         )
 
     def tell(self, state: Any, minima: Minimum) -> Any:
         old = state.refinement
         rows = screened_rows(self.grid, state)
-        chosen, is_needed = self._chosen(rows, old.segments)
-        ends = old.segments[chosen]
-        places = old.rounds * self.count + np.arange(self.count, dtype=np.int32)
-
-        new = Rows(rows.positions[ends].mean(1), minima.without_tangent(), log_mcf(minima))
-
-        segments = self._divided(
-            old.segments, chosen, places, self._beside(rows, ends, new), is_needed
+        ends = old.segments[old.chosen]
+        middles = Rows(rows.positions[ends].mean(1), minima.without_tangent(), log_mcf(minima))
+        places = (old.rounds - 1) * len(ends) + np.arange(len(ends), dtype=np.int32)
+        new = old._replace(
+            rows=put(old.rows, places, middles),
+            segments=self._divided(old, places, self._beside(rows, ends, middles)),
+            is_waiting=xp.zeros_like(old.is_waiting),
         )
-        rounds = xp.where(is_needed.any(), old.rounds + 1, SCREEN.refinements).astype(np.int32)
-        return state._replace(refinement=Refinement(put(old.rows, places, new), segments, rounds))
+        return state._replace(refinement=new)
 
     def _beside(self, rows: Rows, ends: Array, new: Rows) -> Array:
         """For each new row: the two nearest rows that are not the ends of its segment."""
@@ -99,32 +133,18 @@ class Refine(Stage[Any]):
         second = xp.where(numbers == nearest[:, None], np.inf, distance).argmin(1)
         return xp.stack([nearest, second], 1).astype(np.int32)
 
-    def _divided(
-        self, segments: Array, chosen: Array, places: Array, beside: Array, is_needed: Array
-    ) -> Array:
-        """The first half of each chosen segment takes its place.
+    def _divided(self, old: Refinement, places: Array, beside: Array) -> Array:
+        """The segments, where the first half of each chosen one has taken its place.
 
         The second half is added, and so are the segments from its middle to the rows `beside` it.
         """
-        first, last = segments[chosen].T
+        first, last = old.segments[old.chosen].T
         middles = len(self.grid.positions) + places
         others = xp.column_stack([last, beside])
-        added = xp.stack([middles.repeat(3), others.ravel()], 1) * is_needed.repeat(3)[:, None]
-        segments = put(segments, chosen, xp.stack([first, middles], 1))
-        free = len(self.grid.edges) + 3 * places[0] + np.arange(3 * self.count)
+        added = xp.stack([middles.repeat(3), others.ravel()], 1) * old.is_waiting.repeat(3)[:, None]
+        segments = put(old.segments, old.chosen, xp.stack([first, middles], 1))
+        free = len(self.grid.edges) + 3 * places[0] + np.arange(len(added))
         return put(segments, free, added)
-
-    def _chosen(self, rows: Rows, segments: Array) -> tuple[Array, Array]:
-        """The segments to halve, and which of them hide any region at all."""
-        regions = region(self.solver.program, self.solver.box, rows.minima.point)
-        first, second = segments.T
-        hidden = (regions[first] != regions[second]).sum(1) - 1
-        length = norm(rows.positions[first] - rows.positions[second])
-        is_known = rows.minima.success[first] & rows.minima.success[second]
-        # In float32, so that round-off does not decide between segments that mirror each other.
-        worth = xp.where(is_known, hidden * xp.sqrt(length), 0).astype(np.float32)
-        chosen = xp.argsort(-worth, stable=True)[: self.count]
-        return chosen, worth[chosen] > 0
 
 
 def screened_rows(grid: Grid, state: Any) -> Rows:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from .._solver import Minimum, Point
 from . import limits
 from .candidates import Candidates, breaks_limits
 from .derivative import knee_weights
+from .landscape import Landscape
 from .limits import OnLimits
 from .options import Options
 
@@ -33,7 +34,7 @@ def report(
 ) -> Knee:
     """The knee of the one candidate. If that breaks a limit, the point on the limits instead."""
     if not is_traced(found):  # an eager search has a boundary for every limit, given or not
-        problem = problem.completed()
+        problem = problem.completed
     knee = _report(problem, floor, found)
     if on_limits is not None:
         knee = _kept_within(problem, floor, knee, found, on_limits)
@@ -56,16 +57,12 @@ def _report(problem: Traced, floor: Array, found: Candidates) -> Knee:
         weights = row.weights
         minimum = row.minimum._replace(status=row.status)
         problem = active_set(program, weights, minimum.point)
-        if row.descents is not None and program.differentiated:
-            weights = knee_weights(
-                problem, floor, row.descents.best, row.descents.binding, row.competitors
-            )
+        if row.binding is not None and program.differentiated:
+            weights = knee_weights(problem, floor, row)
         knee = _knee_at(problem._replace(weights=weights), minimum, names)
-        if row.descents is not None and program.limits.size:
-            sample = row.descents.best
-            prices = limits.boundary_prices(
-                floor, row.descents.binding, sample.region.size, sample.minimum.tangent.f
-            )
+        if row.binding is not None and program.limits.size:
+            count = cast(Landscape, row.landscape).margins.size
+            prices = limits.boundary_prices(floor, row.binding, count, minimum.tangent.f)
             knee = _with_prices(knee, prices > 0, prices)
         history = row.history._replace(f=row.history.f * frozen(program.units))
         return dataclasses.replace(
@@ -164,4 +161,5 @@ def _knee_at(problem: ActiveSet, minimum: Minimum, names: tuple[str, ...]) -> Kn
         prices=jnp.zeros_like(frozen(f)),
         _point=tuple(problem.point),
         is_tied=jnp.array(False),
+        _signs=jnp.sign(frozen(program.units)),
     )

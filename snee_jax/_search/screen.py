@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from .._numerics.vectors import least_first
 from .._pareto.dominance import find_competitors, lowest
 from .._runtime.arrays import YES, xp
 from .._runtime.control import select
@@ -34,8 +35,7 @@ class Pick(Stage[State]):
 
         rank = xp.where(value < np.inf, value / (1 + value) + self._is_beaten(rows, value), np.inf)
         rank = xp.pad(rank, (0, max(search.width - rank.size, 0)), constant_values=np.inf)
-        # In float32, so that round-off does not decide between rows that mirror each other.
-        picked = xp.argsort(rank.astype(np.float32), stable=True)[: search.width]
+        picked = least_first(rank, search.width)
         exists = rank[picked] < np.inf
         picked = picked.clip(max=value.size - 1)
 
