@@ -33,6 +33,7 @@ _SMALL_DATA_PASSES = f"{_SLOW_PASSES},cpu-parallel-task-assigner,tree_reduction_
 FOR_SMALL_DATA = OPTIONS | {
     "xla_disable_hlo_passes": _SMALL_DATA_PASSES,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
 }
 # A third of the time to compile, and 1.5 to 10 times as long to run.
 UNOPTIMIZED = FOR_SMALL_DATA | {
@@ -48,7 +49,10 @@ def options_for(types: Sequence[tuple[tuple[int, ...], Any]], light: bool) -> di
     if light and all(math.prod(shape) <= _SMALL for shape, _ in types):
         return UNOPTIMIZED
     is_short = all(length <= _SHORT for shape in floats for length in shape)
-    return FOR_SMALL_DATA if is_short and sum(map(math.prod, floats)) <= _SMALL else OPTIONS
+    if not is_short or sum(map(math.prod, floats)) > _SMALL:
+        return OPTIONS
+    # Our level of optimisation would override the user's wish for none.
+    return UNOPTIMIZED if jax.config.values["jax_disable_most_optimizations"] else FOR_SMALL_DATA
 
 
 class Executable:
