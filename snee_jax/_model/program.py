@@ -72,21 +72,15 @@ class Program:
     inequalities: int = static_field()
     equalities: int = static_field()
     kinks: Groups = static_field()
-    max_terms: Groups = (
-        static_field()
-    )  # their variables are the last, and their rows are inequalities
-    first_max_row: int = static_field()  # of those
-    thresholds: tuple[Thresholds, ...] = (
-        static_field()
-    )  # their variables come before the max terms'
-    rough: bool = static_field()  # it has jumps or kinks that are not among those
+    max_terms: Groups = static_field()  # their variables are the last of x
+    first_max_row: int = static_field()  # their rows are inequalities, from this one on
+    thresholds: tuple[Thresholds, ...] = static_field()  # their variables come just before
+    rough: bool = static_field()  # it has jumps, or kinks that the solver does not follow
     bounded: bool = static_field()
     has_relu: bool = static_field()
     may_have_poles: bool = static_field()
     noisy: bool = static_field()  # it iterates to a tolerance of its own, as an integrator does
-    log: tuple[str, ...] = static_field(
-        default=()
-    )  # the objectives' names, if iterations are logged
+    log: tuple[str, ...] = static_field(default=())  # the objectives' names, if it is verbose
     differentiated: bool = static_field(default=False)  # see `_pareto.implicit.shielded`
 
     def __call__(self, x: Array) -> Array:
@@ -249,6 +243,11 @@ class Program:
 
     def replace(self, **changes: Any) -> "Program":
         return dataclasses.replace(self, **changes)
+
+    def with_units(self, units: Array) -> "Program":
+        """For a program as `flatten` makes it."""
+        constants, args, _ = self.data
+        return self.replace(data=(constants, args, units), units=units)
 
     def requiring(self, valid: Array) -> "Program":
         fault = xp.where(valid, self.fault, Status.INVALID_INPUT)

@@ -23,7 +23,7 @@ from .._results import Status
 from .._runtime.arrays import NO, YES, is_eager, to_host, xp
 from .._runtime.chunks import vmapped_in_blocks
 from .._runtime.compile import compiled
-from .._runtime.control import anywhere, loop, select, varies_like
+from .._runtime.control import anywhere, loop, select, varies_like, vary_with
 from .._runtime.packing import Packed, pack
 from .._runtime.progress import count_rows
 from .._runtime.stages import Stage, in_stages
@@ -150,7 +150,7 @@ class BatchSolver:
 
     def _traced(self, tasks: Packed[Task]) -> Packed[Minimum]:
         """On a CPU, a batch from the caller's `vmap` is solved in blocks that fit in the cache."""
-        program = self.program
+        program, tasks = _batched_alike(self.program, tasks)
         settings = (self.external, self.lanes)  # `solve` outlives the trace, so `self` must not
 
         def solve(program: Program, box: Box, tasks: Packed[Task]) -> Packed[Minimum]:
@@ -207,6 +207,17 @@ def history(*_: Graph) -> dict[str, bool]:
 def rows_in_cache(n: int, m: int) -> int:
     """How many dense problems of this size a CPU solves together without waiting for memory."""
     return _CACHED_ENTRIES // (n * (n + m))
+
+
+def _batched_alike(program: Program, tasks: Packed[Task]) -> tuple[Program, Packed[Task]]:
+    """Under `vmap`, `normalize` and the knee after it differ in which of these are batched.
+
+    If all are, JAX lowers one solver for both, and XLA compiles its kernels once.
+    """
+    parts = jax.tree.map(jnp.asarray, (program.units, program.fault, tasks))
+    units, fault, tasks = vary_with(varies_like((program, tasks)), parts)
+    no_limits = np.zeros(0, program.dtype)  # which the solver does not read
+    return program.with_units(units).replace(fault=fault, limits=no_limits), tasks
 
 
 def _lanes(program: Program, goal: Goal | None) -> int:
