@@ -5,11 +5,19 @@ objective, its *perturbation*, picks the part of that face where the second is l
 piecewise-linear problems that is exact once the weight is small enough (Mangasarian and Meyer
 1979). Otherwise the error is in proportion to the weight.
 
-This file takes one such step, from a face to the next:
+So with the objectives in the order 1, 2, 3, each divided by its range, the faces are
 
-1. Lower the perturbation, level by level, until the solution lies on the face.
-2. Unless the problem is convex, try the least perturbation from other starts too.
-3. If no choice is left, remove each perturbation that has moved the solution off its face.
+    F₁ = argmin f₁,   F₂ = argmin f₁ + ε₂ f₂,   F₃ = argmin f₁ + ε₂ f₂ + ε₃ f₃,
+
+where 1 ≫ ε₂ ≫ ε₃. The *parent* of F₃ is F₂. A perturbation's *level* is the exponent of its size:
+ε = 0.01 ** level in float64 (see `share_at`). It is *exact* if its solution lies on the parent.
+
+This file takes one step, from a parent to the next face. Each part is a `Stage`:
+
+1. `_Lower`: raise the level by 1 and solve again, until ε is exact or is the least that is useful.
+2. `_Explore`: unless the problem is convex, solve with that least ε from other starts too.
+3. `_Remove`: once the face is a point, set each ε that is not exact to zero, the last first, and
+   solve again from that point. This removes their error, and keeps the choice that they made.
 """
 
 import enum
@@ -42,20 +50,23 @@ def accuracy(dtype: np.dtype) -> float:
 
 
 class Face(NamedTuple):
-    weights: Array  # it is the set of their minimisers
-    level: Array  # of the least perturbation among those
-    minimum: Minimum  # a point of it
-    is_exact: Array  # that point lies on the face before, so the perturbation has done no harm
+    """The minimisers of weights · f."""
+
+    weights: Array
+    level: Array  # of the last perturbation in `weights`; zero if there is none
+    minimum: Minimum  # one point of the face
+    is_exact: Array  # that point lies on the parent too
 
 
 class Path(NamedTuple):
     """The faces of the first objective, of the first two, and so on, each within the one before.
 
     Attributes:
-        earlier: a row for each. Those before `depth` are valid, and the last of them is `parent`.
-        face: the one that is being sought.
-        depth: its number.
-        adding: the objectives that it adds to its parent's. One, or all that are left.
+        earlier: a row for each face that has been found. Only the first `depth` rows are valid,
+            and the last of those is `parent`.
+        face: the face that is being sought, as of its latest solve.
+        depth: how many faces come before it.
+        adding: marks the objectives that it adds to its parent's: one, or all that are left.
         ranges: of the objectives, in which the perturbations are measured.
     """
 
@@ -94,6 +105,7 @@ class Path(NamedTuple):
 
     @property
     def next_level(self) -> Array:
+        """That of the next solve: one more than the last, or at first a `_SHORT_STEP`."""
         parent = self.parent
         is_first = self.face.level == parent.level
         is_short = is_first & (self.depth > 1) & parent.is_exact & self.rest.any()
@@ -101,7 +113,7 @@ class Path(NamedTuple):
 
     @property
     def last_level(self) -> Array:
-        """The lowest that the perturbation falls to, unless the solution is then still far off."""
+        """Where `_Lower` ends, unless the solution is then still far from the parent."""
         usual = xp.minimum(self.parent.level + LEVELS, DEEPEST_LEVEL)
         return xp.maximum(self.face.level, usual)
 
@@ -112,7 +124,11 @@ class Path(NamedTuple):
         return xp.where(self.adding, perturbation, self.parent.weights)
 
     def error(self, minimum: Minimum, level: Array) -> Array:
-        """About what share of its range the new objective has gained by leaving the parent face."""
+        """How much lower the new objective may be at `minimum` than anywhere on the parent.
+
+        The solver gives up δ in the earlier objectives only to gain δ / ε in the new one. So this
+        is their largest rise, divided by ε. Both are shares of a range.
+        """
         parent = self.parent
         roundoff = precision(self.ranges.dtype).roundoff * xp.abs(minimum.f)
         rises = (minimum.f - parent.minimum.f + roundoff).clip(min=0) / self.ranges
@@ -129,12 +145,13 @@ class Path(NamedTuple):
         return is_near & could_show & (cost <= minimum.error + parent.minimum.error)
 
     def with_minimum(self, minimum: Minimum, level: Array) -> "Path":
+        """After a solve at this level."""
         minimum = minimum.without_tangent()
         face = Face(self.weights(level), level, minimum, self.is_on_parent(minimum, level))
         return self._replace(face=face)
 
     def down_to(self, depth: Array) -> "Path":
-        """Without its later faces."""
+        """The shorter path whose `face` is the one at this depth."""
         if len(self.depths) == 1:
             return self
         stored = take(self.earlier, xp.minimum(depth, self.depths[-1]))
@@ -148,6 +165,8 @@ class Path(NamedTuple):
 
 
 class Step(enum.IntEnum):
+    """The stage that is due."""
+
     LOWER = 0
     EXPLORE = 1
     REMOVE = 2
@@ -191,6 +210,8 @@ class _Stage(Stage[FaceSearch]):
 
 
 class _Lower(_Stage):
+    """Solves with the next smaller perturbation, from the solution for the one before."""
+
     def is_pending(self, search: FaceSearch) -> Array:
         return search.step == Step.LOWER
 
@@ -269,7 +290,7 @@ class _Remove(_Stage):
             best.minimum.without_tangent(),
         )
         holds &= old.minimum.success
-        # The proxy stays that of the least perturbation that had a tie to break.
+        # If an earlier removal has left a proxy, which gives the point its derivatives, keep it.
         has_proxy = holds & (old.proxy_weights != path.face.weights).any()
         new = select(has_proxy, old._replace(minimum=new.minimum), new)
 
