@@ -230,12 +230,18 @@ def _is_behind(sample: Sample, least: Array) -> Array:
 def _next_radius(
     descent: Descent, length: Array, fall: Array, is_accepted: Array, is_retry: Array
 ) -> Array:
-    is_good = (fall > DESCENT.good * descent.gain) | (descent.phase == Phase.CENTRE)
-    radius = jnp.select(
-        [is_accepted & is_good, is_accepted, is_retry],
-        [jnp.maximum(descent.radius, DESCENT.grow * length), DESCENT.hold * length, length],
-        DESCENT.shrink * length,
-    )
+    is_centring = descent.phase == Phase.CENTRE
+    is_good = (fall > DESCENT.good * descent.gain) | is_centring
+    # A fall within round-off must not widen the region, or such steps could go on for ever.
+    is_real = (fall > precision(fall.dtype).tight) | is_centring
+    cases = [
+        (is_accepted & is_good & is_real, jnp.maximum(descent.radius, DESCENT.grow * length)),
+        (is_accepted & is_good, DESCENT.hold * descent.radius),
+        (is_accepted, DESCENT.hold * length),
+        (is_retry, length),
+    ]
+    conditions, radii = zip(*cases, strict=True)
+    radius = jnp.select(conditions, radii, DESCENT.shrink * length)
     return jnp.minimum(radius, DESCENT.largest_radius)
 
 

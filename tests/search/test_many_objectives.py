@@ -115,6 +115,16 @@ def test_knees_in_slivers_are_found():
         assert snee.find_knee(problem).mcf < least * 1.001
 
 
+@pytest.mark.slow
+def test_a_descent_ends_once_its_steps_are_round_off():
+    """This knee lies in a flat valley, where such steps are accepted and lead nowhere."""
+    problem = knee_models.stocks_with_yield(np.random.default_rng(39))
+    for shift in (0.0, 1e-9, 2e-9):
+        knee = snee.find_knee(problem(shift))
+        assert knee.success and len(knee.history.mcf) < 50
+        assert knee.mcf == pytest.approx(1.164637, abs=1e-6)
+
+
 def test_knees_are_tied_if_they_are_as_good_and_far_apart():
     f = np.array([[0.0, 0], [0.04, 0], [0, 0.06], [1, 1]])
     value = np.log([1.02, 1.02, 1.029, 1.04])
