@@ -34,9 +34,8 @@ class _PhaseOne(Stage[UnderCeilings]):
 
     def is_pending(self, state: UnderCeilings) -> Array:
         minimum = state.multistart.best.minimum
-        has_failed = (minimum.status == Status.NOT_CONVERGED) | (
-            minimum.status == Status.NOT_FINITE
-        )
+        status = minimum.status
+        has_failed = (status == Status.NOT_CONVERGED) | (status == Status.NOT_FINITE)
         return state.is_unchecked & has_failed & (minimum.error == np.inf)
 
     def ask(self, state: UnderCeilings) -> Packed[Task]:

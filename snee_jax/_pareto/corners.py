@@ -7,8 +7,8 @@ with it give that one point. The ties of the other objectives are broken in two 
    payoff table.
 2. With three or more objectives, follow each one's other orders too (see `orders.py`).
 
-The tie-breaks are measured in the ranges, which are only a guess at first. If the guess turns out
-much too wide, both passes are repeated.
+The tie-breaks are measured in the ranges, which are only a guess at first. Both passes are repeated
+if the guess turns out much too wide, or much too narrow for some tie to be broken.
 """
 
 import enum
@@ -36,7 +36,7 @@ from .ties import Settled
 # The own rows may agree in an objective that only the other corners vary. So they narrow the guess
 # at a range by at most this factor.
 _MOST_NARROWING = 15
-_MISJUDGED = 2  # a guess that is this many times too wide calls for another round
+_MISJUDGED = 2  # a guess that is this many times too wide or narrow calls for another round
 _MAX_ROUNDS = 4
 
 
@@ -251,21 +251,25 @@ class _End(_Stage):
         worst = xp.where(found.success[..., None], found.f, -np.inf).reshape(-1, left.size).max(0)
         measured = state.alone.ranges(worst, state.ranges)
 
+        # A range that is too narrow makes its objective's perturbation too large to remove.
+        is_too_narrow = (measured > _MISJUDGED * state.ranges).any()
+        can_do_better = ~left.any() & state.unbroken.any() & is_too_narrow
+
         ends_first_pass = ~left.any() & ~schedule.is_second_pass
         narrowed = xp.maximum(measured, state.ranges / _MOST_NARROWING)
         guess = xp.where(ends_first_pass, narrowed, state.ranges)
         if state.farthest is not None:
             left = xp.where(ends_first_pass, _may_have_other_corners(state, guess), left)
 
-        is_misjudged = ~left.any() & (guess > _MISJUDGED * measured).any()
-        repeats = is_misjudged & (schedule.rounds + 1 < _MAX_ROUNDS)
+        is_too_wide = ~left.any() & (guess > _MISJUDGED * measured).any()
+        repeats = (is_too_wide | can_do_better) & (schedule.rounds + 1 < _MAX_ROUNDS)
         schedule = _in_phase(schedule, _Phase.BEGIN)._replace(
             left=xp.where(repeats, self.is_tied(state.alone), left),
             is_second_pass=(schedule.is_second_pass | ends_first_pass) & ~repeats,
             rounds=schedule.rounds + repeats,
         )
         return state._replace(
-            unbroken=(state.unbroken | (is_misjudged & state.alone.minima.maybe_tied)) & ~repeats,
+            unbroken=(state.unbroken | (is_too_wide & state.alone.minima.maybe_tied)) & ~repeats,
             tie_doubt=xp.where(repeats, Doubt.NONE, state.tie_doubt),
             ranges=xp.where(repeats, measured, guess),
             schedule=schedule,

@@ -25,9 +25,8 @@ from .smooth import block_size
 from .sweep import Chain, FreshStarts, FromCompetitors, FromNeighbours, Sweep
 from .target import lattice_steps
 
-_PERTURBATION = (
-    1e-3  # it moves a target's point only along the front, and only if that is at its rim
-)
+# A weight on the objectives themselves. It moves only a point on the front's rim, and along it.
+_PERTURBATION = 1e-3
 
 
 class Samples(NamedTuple):
