@@ -37,10 +37,9 @@ _LABELS = ("Principal pivoting", "excess")
 def suits_pivoting(program: Program) -> bool:
     """Whether there is an active set to find, and the tableau is small enough."""
     has_choices = program.bounded or program.m > program.equalities
-    rows = program.m <= PIVOTING.rows_per_variable * program.n
-    return (
-        has_choices and program.dense and rows and program.n + program.m <= PIVOTING.most_unknowns
-    )
+    has_few_rows = program.m <= PIVOTING.rows_per_variable * program.n
+    most = PIVOTING.most_unknowns if has_few_rows else PIVOTING.few_unknowns
+    return has_choices and program.dense and program.n + program.m <= most
 
 
 class _Update(NamedTuple):

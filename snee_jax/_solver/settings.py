@@ -130,7 +130,9 @@ class Pivoting(NamedTuple):
     # The tableau has a row and a column for each variable and each multiplier. Past these sizes,
     # the predictor–corrector method's smaller matrix and LAPACK make that method the quicker.
     most_unknowns: int = 128
-    rows_per_variable: int = 4
+    rows_per_variable: float = 0.5
+    # Up to this size it is quick, however many of the unknowns are multipliers.
+    few_unknowns: int = 32
     # Past this many steps it is taken to cycle.
     steps_per_unknown: int = 3
     # A start on a side that is farther than this would only lose digits.
