@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from .._model.convexity.kind import kind_of
 from .._model.hints import Levels, Solver, Table, Tree, Vectors
 from .._model.inputs import on_device
-from .._model.problem import Problem, labelled, traced, with_leaves
+from .._model.insets import with_insets
+from .._model.problem import Problem, labelled, traced, with_leaves, without_kind
 from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows, with_row
 from .._model.traced import Traced
@@ -125,7 +126,7 @@ def _without_blanks(results: Result, is_blank: np.ndarray) -> Result:
 def _for_every_row(problem: Problem, rows: tuple[Any, ...]) -> Traced:
     """With the batch's dtypes, and a pattern and a kind that rest on none of its values."""
     first = with_row(traced(problem), jax.tree.map(lambda many: on_device(many[0]), rows))
-    model = traced(with_leaves(problem, args=first.args))
+    model = with_insets(without_kind(with_leaves(problem, args=first.args)))
     varying = jax.tree.map(lambda many: jax.ShapeDtypeStruct(many.shape[1:], many.dtype), rows)
     general = with_row(model, varying)
     if model.sparsity is not None:

@@ -340,14 +340,19 @@ def traced(problem: Problem) -> Traced:
     shapes need a new trace."""
     if problem in _models:
         return _models[problem]
+    model = without_kind(problem)
+    if problem not in _kinds:
+        _kinds[problem] = kind_of(model, problem.convex)
+    return _models.setdefault(problem, with_insets(model.replace(kind=_kinds[problem])))
+
+
+def without_kind(problem: Problem) -> Traced:
+    """`traced`, before any proof of convexity and any insets."""
     definition = problem._definition.traced(problem.x0, problem.args)
     _, graphs, constants, _ = zip(*definition.traces, strict=True)
     leaves = (problem.x0, problem.args, problem.bounds, problem.scale)
     model = Traced(*leaves, constants, graphs, definition.names, definition.maximize)
-    model = with_pattern(with_tails(model))
-    if problem not in _kinds:
-        _kinds[problem] = kind_of(model, definition.convex)
-    return _models.setdefault(problem, with_insets(model.replace(kind=_kinds[problem])))
+    return with_pattern(with_tails(model))
 
 
 def indexes(problem: Problem) -> Alignment:
