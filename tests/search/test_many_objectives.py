@@ -16,7 +16,8 @@ def summary(problem):
     return jnp.concatenate([knee.x, knee.weights, knee.mcf[None]])
 
 
-def one_sided(function, step=1e-5):
+def one_sided(function, step=1e-4):
+    """A flat knee is known to about 1e-7, which would show in the quotient of a shorter step."""
     return [(function(side) - function(0.0)) / side for side in (-step, step)]
 
 
