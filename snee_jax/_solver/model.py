@@ -15,6 +15,7 @@ from .._numerics.precision import precision
 from .._numerics.vectors import largest, latin_hypercube, positive_or
 from .._runtime.control import loop, varies_like
 
+_SEPARATE_HESSIANS = 128  # variables: past this, q Hessians cost too much in a single solve
 _PROBES = 6  # Hessian-vector products that estimate the norms of its rows
 _PROBE_ERROR = 1.5  # of such an estimate's logarithm
 # Row norms this many times apart are equilibrated, until they are within the second factor.
@@ -145,6 +146,8 @@ def _derivatives(
     if program.dense:
         along = jax.vmap(lambda v: jax.jvp(rows_and_gradient, (x,), (v,)), out_axes=(None, 0))
         (rows, _), (slopes, hessian) = along(jnp.eye(program.n, dtype=x.dtype))
+        if program.quadratic and program.n <= _SEPARATE_HESSIANS:
+            hessian = _weighted_hessians(program, coefficients[: program.q])
         return rows, slopes.T[: program.q], Dense(slopes.T[program.q :]), Dense(hessian)
 
     _, hvp = jax.linearize(lambda x: rows_and_gradient(x)[1], x)
@@ -155,6 +158,18 @@ def _derivatives(
     rows, jacobian = constraint_jacobian(program, x)
     _, gradients = value_and_jacobian(program.objectives, x)
     return rows, gradients, jacobian, program.sparsity.hessian(hvp, x.dtype)
+
+
+def _weighted_hessians(program: Program, weights: Array) -> Array:
+    """The Hessian of a quadratic program, as a sum over its objectives.
+
+    Their own Hessians depend neither on x nor on the weights or the units. So `vmap` computes
+    them once for a whole batch, unless their data differs between its rows.
+    """
+    unscaled = program.with_units(np.ones(program.q, program.dtype))
+    hessians = jax.hessian(unscaled.objectives)(program.x0)
+    total = dot(weights / program.units, hessians.reshape(program.q, -1))
+    return total.reshape(program.n, program.n)
 
 
 def _row_norms(hvp: Callable[[Array], Array], x: Array) -> Array:
