@@ -13,11 +13,11 @@ from .._model.inputs import read_design
 from .._model.measure import Measurement, measure
 from .._model.problem import Problem, describe, indexes, labelled, traced, with_leaves
 from .._numerics.precision import precision
-from .._pareto.standing import Extremes, numpy_for, own_settings, standing, standing_of
+from .._pareto.standing import Extremes, own_settings, standing, standing_of
 from .._pareto.target import target_solution
 from .._results import Assessment, Knee, Solution, Status, design
 from .._runtime.arrays import to_device, xp
-from .._runtime.trees import PyTree, frozen, is_traced
+from .._runtime.trees import PyTree, frozen, is_traced, numpy_for
 from .cautions import warn_of_doubt, warn_of_failures
 from .extremes import extremes
 from .running import run

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._results import warn
 from .._results.legend import Legend
-from .._runtime.trees import PyTree, flatten_tree, is_traced
+from .._runtime.trees import PyTree, flatten_tree, is_traced, numpy_for
 from .alignment import Alignment
 from .inputs import numeric, on_device
 
@@ -96,7 +95,7 @@ def _filled(values: list[Any] | None, x0: PyTree, missing: float) -> PyTree:
         value = numeric(missing if value is None else value, "bounds", like.dtype)
         if value.shape not in ((), like.shape):
             raise ValueError(f"shape {value.shape} does not match {like.shape}.")
-        return on_device((jnp if is_traced(value) else np).broadcast_to(value, like.shape))
+        return on_device(numpy_for(value).broadcast_to(value, like.shape))
 
     leaves, structure = flatten_tree(x0)
     return None if values is None else structure.unflatten(map(fill, values, leaves))

@@ -6,12 +6,11 @@ by a small share of its size.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from .._numerics.precision import precision
-from .._results.design import Constraints
+from .._results.design import Constraints, flat
 from .._runtime.arrays import to_host, xp
 from .._runtime.compile import stepwise
 from .._runtime.trees import PyTree, frozen, shaped
@@ -41,8 +40,8 @@ class Measurement(NamedTuple):
 @stepwise("share")
 def measure(problem: Traced, x: PyTree, share: float) -> Measurement:
     """With the tolerances of an x that is known to this `share` of its size."""
-    lower, upper = map(_flat, frozen(bounds_of(problem)))
-    point = _flat(frozen(x))
+    lower, upper = map(flat, frozen(bounds_of(problem)))
+    point = flat(frozen(x))
     roundoff = precision(point.dtype).roundoff
 
     def at(problem: Traced, x: PyTree) -> Array:
@@ -54,7 +53,7 @@ def measure(problem: Traced, x: PyTree, share: float) -> Measurement:
         is_within = ((lower <= point) & (point <= upper)).all()
         values = xp.where(is_within & xp.isnan(values), inside, values)
 
-    start = _flat(frozen(problem.x0))
+    start = flat(frozen(problem.x0))
     size = xp.maximum(xp.abs(point), xp.abs(start))
     # A variable that starts at zero and stays there has shown no size.
     size = xp.where((start == 0) & (size < share), xp.minimum(upper - lower, 1), size)
@@ -82,7 +81,3 @@ def _directions(n: int) -> np.ndarray:
     rng = np.random.default_rng(0)
     rows = rng.uniform(0.5, 1, (_DIRECTIONS, n)) * rng.choice([-1, 1], (_DIRECTIONS, n))
     return np.vstack([rows, -rows])
-
-
-def _flat(tree: PyTree) -> Array:
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(to_host(tree))])

@@ -31,7 +31,8 @@ _CLEARLY_LESS = 0.75  # fill
 _idle: list["_Pattern"] = []  # those that no thread is using, the latest first
 _lock = threading.Lock()
 # FERAL's objects must live and die in one thread, and XLA calls from any.
-_pivoting_thread, _pivoting = Worker(), threading.local()
+_pivoting_thread = Worker()
+_pivoting = threading.local()
 
 
 class Symmetric(NamedTuple):

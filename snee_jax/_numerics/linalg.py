@@ -80,19 +80,20 @@ def _inverse_cholesky(matrix: Array) -> Array:
     index = jnp.arange(len(matrix))
     on_diagonal = index == index[:, None]
 
-    def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, left = carry
+    def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, pivots, left = carry
         k = left.argmax()
         row = take(matrix, k)
-        left &= index != k
+        is_other = ~left | (index != k)  # under `vmap`, this matrix may have no step left
+        left &= is_other
         multipliers = jnp.where(left, row / take(row, k), 0)
-        kept = jnp.where(left[:, None] & (index == k), 0, matrix)
-        return kept - multipliers[:, None] * jnp.where(index == k, 1, row), left
+        # Column k now belongs to the inverse. A product clears it, since that vectorises.
+        matrix = matrix * is_other - multipliers[:, None] * jnp.where(is_other, row, 1)
+        return matrix, jnp.where(is_other, pivots, row), left
 
     is_coupled = ((matrix != 0) & ~on_diagonal).any(1)
-    start = (matrix, is_coupled)
-    matrix, _ = loop(lambda carry: anywhere(carry[1].any()), eliminate, start, is_coupled[0])
-    pivots = jnp.diag(matrix)
+    start = (matrix, jnp.diag(matrix), is_coupled)
+    matrix, pivots, _ = loop(lambda last: anywhere(last[2].any()), eliminate, start, is_coupled[0])
     sizes = jnp.where((pivots > 0).all(), jnp.sqrt(pivots), jnp.nan)
     return jnp.where(on_diagonal, 1, jnp.tril(matrix)) / sizes[:, None]
 
@@ -111,11 +112,6 @@ def _cholesky_solve(factor: Array, rhs: Array) -> Array:
 @one_at_a_time
 def _pseudo_inverse(matrix: Array) -> Array:
     return jnp.linalg.pinv(matrix, rtol=precision(matrix.dtype).rank)
-
-
-@one_at_a_time
-def singular_values(matrix: Array) -> Array:
-    return jnp.linalg.svd(matrix, compute_uv=False)
 
 
 def least_solution(matrix: Array, rhs: Array) -> Array:

@@ -2,12 +2,8 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from .._numerics.linalg import least_solution, singular_values
 from .._numerics.precision import precision
-from .._runtime.trees import frozen, is_traced
+from .._runtime.trees import numpy_for
 
 
 def regret_and_bend(f: Any, own: Any, farthest: Any) -> tuple[Any, Any]:
@@ -16,21 +12,34 @@ def regret_and_bend(f: Any, own: Any, farthest: Any) -> tuple[Any, Any]:
     The rows of `own` are the objectives' minimisers, and those of `farthest` the corners where
     each is worst. With NumPy arrays nothing is compiled.
     """
-    xp: Any = jnp if is_traced(f, own, farthest) else np
-    singular: Any = singular_values if xp is jnp else np.linalg.svdvals
-    solve: Any = least_solution if xp is jnp else np.linalg.solve
+    xp = numpy_for(f, own, farthest)
     best = own.diagonal()
     ranges = farthest.diagonal() - own.diagonal()
     conflicts = ranges != 0
     ranges = xp.where(conflicts, ranges, 1)
-    regret, own, farthest = ((values - best) / ranges for values in (f, own, farthest))
-
-    def spans(rows: Any) -> Any:
-        return singular(xp.nan_to_num(frozen(rows)))[-1] > precision(f.dtype).loose
+    regret = (f - best) / ranges
 
     # Where minimisers tie, those that were found may coincide although others span a plane.
-    rows = xp.where(spans(own), own, farthest)
-    plane = spans(rows) & conflicts.all()
-    rows = xp.where(plane, rows, xp.eye(f.size, dtype=f.dtype))
-    bend = 1 - (solve(rows, xp.ones_like(f)) * regret).sum()
-    return xp.where(conflicts, regret, 0), xp.where(plane, bend, xp.nan)
+    normals, spans = _planes(xp.nan_to_num((xp.stack([own, farthest]) - best) / ranges))
+    bend = 1 - (xp.where(spans[0], normals[0], normals[1]) * regret).sum()
+    return xp.where(conflicts, regret, 0), xp.where(spans.any() & conflicts.all(), bend, xp.nan)
+
+
+def _planes(points: Any) -> tuple[Any, Any]:
+    """For each square matrix: the a with points @ a = 1, and whether its rows are independent.
+
+    This is modified Gram–Schmidt on the equations, each with its right-hand side as a last column.
+    On a batch of such small matrices it is many times quicker than LAPACK.
+    """
+    xp = numpy_for(points)
+    rest = xp.concatenate([points, xp.ones_like(points[..., :1])], -1)
+    normals = xp.zeros_like(points[:, 0])
+    spans = xp.ones(len(points), bool)
+    while rest.shape[1]:
+        square = (rest[:, 0, :-1] ** 2).sum(-1)
+        spans &= square > precision(points.dtype).loose ** 2
+        first = rest[:, 0] / xp.sqrt(xp.where(spans, square, xp.inf))[:, None]
+        normals = normals + first[:, -1:] * first[:, :-1]
+        overlaps = (rest[:, 1:, :-1] * first[:, None, :-1]).sum(-1, keepdims=True)
+        rest = rest[:, 1:] - overlaps * first[:, None]
+    return normals, spans

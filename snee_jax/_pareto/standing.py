@@ -13,7 +13,7 @@ from .._model.traced import Traced
 from .._results import Assessment, Knee, Solution, Status
 from .._results.types import exchange_rates
 from .._runtime.compile import F, own_promotion
-from .._runtime.trees import frozen, is_traced
+from .._runtime.trees import frozen, is_traced, numpy_for
 from .payoff import Payoff
 from .regret import regret_and_bend
 
@@ -34,11 +34,6 @@ class Extremes(NamedTuple):
     @property
     def worst(self) -> Array:
         return self.farthest.diagonal()
-
-
-def numpy_for(*trees: Any) -> Any:
-    """NumPy unless something is traced, so that arithmetic on known numbers compiles nothing."""
-    return jnp if is_traced(*trees) else np
 
 
 def own_settings(function: F) -> F:

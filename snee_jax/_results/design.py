@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.trees import is_traced
+from .._runtime.trees import numpy_for
 from .legend import Legend, entries, size
 
 _SHORT = 8  # variables: up to here x is printed whole
@@ -31,7 +30,7 @@ def label(name: str) -> str:
 
 
 def flat(tree: Any) -> Any:
-    xp: Any = jnp if is_traced(tree) else np
+    xp = numpy_for(tree)
     return xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(tree)])
 
 

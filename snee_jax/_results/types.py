@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._runtime.trees import PyTree, is_traced, static_field, take
+from .._runtime.trees import PyTree, is_traced, numpy_for, static_field, take
 from . import table, words
 from .design import Constraints
 from .legend import Legend
@@ -34,7 +33,7 @@ def _result(cls: type[T]) -> type[T]:
 
 
 def exchange_rates(weights: Any, scale: Any) -> Array:
-    xp = jnp if is_traced(weights, scale) else np
+    xp = numpy_for(weights, scale)
     prices = xp.asarray(weights) / xp.asarray(scale)
     paid = prices[..., :, None]
     bought = prices[..., None, :]

@@ -43,9 +43,13 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def numpy_for(*trees: PyTree) -> Any:
+    """NumPy unless something is traced, so that arithmetic on known numbers compiles nothing."""
+    return jnp if is_traced(*trees) else np
+
+
 def as_array(value: Any, dtype: DTypeLike | None = None) -> Any:
-    """An array, through NumPy unless `value` is traced, so that an eager call compiles nothing."""
-    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+    return numpy_for(value).asarray(value, dtype)
 
 
 def is_key(value: Any) -> bool:

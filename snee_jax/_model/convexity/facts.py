@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._runtime.trees import numpy_for
+
 # Either is traced where it rests on data that only a running program will see.
 Truth = Any
 Number = Any
@@ -23,11 +25,6 @@ Number = Any
 AFFINE = 1
 QUADRATIC = 2
 HIGHER = 3
-
-
-def numpy_for(*values: Any) -> Any:
-    """`jax.numpy` if a value is traced, and otherwise NumPy, which compiles nothing."""
-    return jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
 
 
 def holds(condition: Any) -> Truth:

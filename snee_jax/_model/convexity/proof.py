@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._runtime.trees import numpy_for
 from ..graph.flow import flow_of
 from ..graph.graph import Step
 from ..graph.walk import steps_to
@@ -22,7 +23,6 @@ from .facts import (
     both,
     either,
     holds,
-    numpy_for,
     summed,
 )
 from .hessians import Quadratics, are_convex

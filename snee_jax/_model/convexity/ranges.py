@@ -12,12 +12,12 @@ import jax
 import numpy as np
 
 from ..._runtime.jaxprs import opened
-from ..._runtime.trees import is_key, is_traced
+from ..._runtime.trees import is_key, is_traced, numpy_for
 from ..graph.flow import flow_of
 from ..graph.graph import Graph, Step, per_graph
 from ..graph.operations import OPERATIONS, Form, Role
 from ..graph.walk import evaluate, steps_to, walk
-from .facts import POSITIVE, Sign, both, either, holds, numpy_for, where
+from .facts import POSITIVE, Sign, both, either, holds, where
 
 
 class Range(NamedTuple):

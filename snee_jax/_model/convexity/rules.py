@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._numerics.precision import precision
+from ..._runtime.trees import numpy_for
 from ..graph.graph import Step
 from ..graph.operations import Form, Role, operation
 from ..graph.walk import steps_to, walk
@@ -36,7 +37,6 @@ from .facts import (
     both,
     either,
     holds,
-    numpy_for,
     summed,
     total,
     where,
