@@ -1,6 +1,7 @@
 """Many knee searches in one call, over all devices."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax
@@ -14,14 +15,18 @@ from .._model.insets import with_insets
 from .._model.problem import Problem, labelled, traced, with_leaves, without_kind
 from .._model.sparsity.pattern import with_pattern
 from .._model.start import check_rows, with_row
-from .._model.traced import Traced
+from .._model.traced import Kind, Traced
 from .._pareto.standing import Result, failed_by
 from .._results import Knee, Status
+from .._runtime.trees import shapes
 from .._search.batch import Shared, default_chunk_size, search_all
 from .._search.follow import Earlier
 from .arguments import read_count, read_max_regret, read_options, with_limits
 from .cautions import warn_about_knee, warn_of_network
 from .rows import read_rows
+
+# For each choice of the arrays that vary. A proof takes as long as solving dozens of small rows.
+_kinds: weakref.WeakKeyDictionary[Problem, dict[Hashable, Kind]] = weakref.WeakKeyDictionary()
 
 
 def find_knee_batch(
@@ -126,9 +131,12 @@ def _without_blanks(results: Result, is_blank: np.ndarray) -> Result:
 def _for_every_row(problem: Problem, rows: tuple[Any, ...]) -> Traced:
     """With the batch's dtypes, and a pattern and a kind that rest on none of its values."""
     first = with_row(traced(problem), jax.tree.map(lambda many: on_device(many[0]), rows))
-    model = with_insets(without_kind(with_leaves(problem, args=first.args)))
+    model = without_kind(with_leaves(problem, args=first.args))
     varying = jax.tree.map(lambda many: jax.ShapeDtypeStruct(many.shape[1:], many.dtype), rows)
     general = with_row(model, varying)
     if model.sparsity is not None:
         general = with_pattern(general.replace(sparsity=None))
-    return general.replace(args=model.args, kind=kind_of(general, problem.convex))
+    known = _kinds.setdefault(problem, {})
+    if (key := shapes(varying)) not in known:
+        known[key] = kind_of(general, problem.convex)
+    return with_insets(general.replace(args=model.args, kind=known[key]))

@@ -27,6 +27,18 @@ def test_batch_of_any_size_with_a_failure_and_shared_data(capsys):
         snee.find_knee_batch(problem, (centres[0], None))
 
 
+def test_a_proof_for_shared_data_is_not_reused_once_that_data_varies():
+    def objectives(x, curvature, aim):
+        return [curvature * x**2, 0.1 * (x - aim) ** 2]
+
+    problem = snee.Problem(objectives, 0.5, args=(1.0, 0.0), bounds=(-2, 1))
+    convex = snee.find_knee_batch(problem, (None, np.array([1.1, 0])))
+    assert_allclose(convex.x, [0.1, 0], atol=1e-9)
+    # From its start, the concave row descends to the nearer bound, which is the worse.
+    mixed = snee.find_knee_batch(problem, (np.array([1.0, -1]), None))
+    assert_allclose(mixed.x, [0, -2], atol=1e-9)
+
+
 def run_workers(*argument_lists, script="device_worker.py"):
     here = Path(__file__).parents[1]
     environment = os.environ | {"PYTHONPATH": str(here.parent)}
