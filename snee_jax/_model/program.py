@@ -138,6 +138,11 @@ class Program:
         return self.constraints + self.kinks.size
 
     @property
+    def has_boundaries(self) -> bool:
+        """Whether anything can enter or leave its active set. Limits do not count."""
+        return self.bounded or self.m > self.equalities
+
+    @property
     def work(self) -> int:
         """About how much arithmetic a dense Jacobian takes."""
         return self.n * (self.n + self.m) + sum(leaf.size for leaf in jax.tree.leaves(self.data))

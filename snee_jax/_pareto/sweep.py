@@ -33,7 +33,7 @@ class Sweep(NamedTuple):
     weights: Array
     goals: Goal | None
     minima: Minimum  # the least so far, for each row
-    log_mcf: Array  # of those
+    log_mcf: Array | None  # of those, if the sweep is a search's screen
     disagree: Array  # starts have reached different minima of this row
     failure_bounds: Array  # see `multistart.failure_bound`
     others: Minimum  # points from elsewhere, which may beat some rows
@@ -52,6 +52,7 @@ class Sweep(NamedTuple):
         goals: Goal | None = None,
         units: Array | None = None,
         others: int = 0,
+        keeps_mcf: bool = False,
     ) -> "Sweep":
         """Rows with `goals` need `units`. Without goals, those are measured on the minima."""
         count = len(weights)
@@ -61,7 +62,7 @@ class Sweep(NamedTuple):
             weights=xp.asarray(weights, dtype),
             goals=goals,
             minima=repeat(nothing, count),
-            log_mcf=xp.full(count, np.inf, dtype),
+            log_mcf=xp.full(count, np.inf, dtype) if keeps_mcf else None,
             disagree=xp.zeros(count, bool),
             failure_bounds=xp.full(count, np.inf, dtype),
             others=repeat(nothing, others),
@@ -92,10 +93,12 @@ class Sweep(NamedTuple):
     def holding(self, rows: Array, minima: Minimum) -> "Sweep":
         """With these minima in the `rows` that are marked."""
         kept = select(rows, minima.without_tangent(), self.minima)
-        values = self.log_mcf if minima.tangent is None else log_mcf(minima)
+        values = self.log_mcf
+        if values is not None and minima.tangent is not None:
+            values = xp.where(rows, log_mcf(minima), values)
         return self._replace(
             minima=kept,
-            log_mcf=xp.where(rows, values, self.log_mcf),
+            log_mcf=values,
             units=units_of(kept.f, kept.success) if self.goals is None else self.units,
         )
 

@@ -80,7 +80,7 @@ def plan(
     """
     program = validated(flatten(problem), starts, floor)
     solver = BatchSolver.of(program, options.external, many=True)
-    has_boundaries = within is not None or grids.has_boundaries(program)
+    has_boundaries = within is not None or program.has_boundaries
     every_knee = options.every_knee or seeded is not None
     width = options.width or grids.default_width(program, has_boundaries, every_knee)
     if starts is not None and seeded is None:
@@ -108,7 +108,7 @@ def run(search: Search) -> tuple[Candidates, Array]:
         step=xp.asarray(Step.PICK, np.int32),
         rounds=xp.zeros((), np.int32),
         descents=begin_descents(search, *repeat((weights[0], solver.start, NO), search.width)),
-        sweep=Sweep.of(solver, weights, others=MAX_CHECKS * search.is_checked),
+        sweep=Sweep.of(solver, weights, others=MAX_CHECKS * search.is_checked, keeps_mcf=True),
     )
 
     sweep: list[Stage[Sweep]] = [Chain(solver, inexact=YES, seeds=grid.seeds)]
@@ -133,7 +133,7 @@ def _is_refined(search: Search) -> bool:
     """Only a lattice can be, and only solves with a matrix are cheap enough."""
     program = search.program
     is_lattice = search.grid.seeds is None and len(search.grid.edges) > 0
-    return is_lattice and grids.has_boundaries(program) and not program.matrix_free
+    return is_lattice and program.has_boundaries and not program.matrix_free
 
 
 def _outcome(search: Search, state: State) -> tuple[Candidates, Array]:

@@ -19,7 +19,7 @@ from .._runtime.trees import put, repeat, take
 from .._solver import Box, Effort, Minimum, Point, Task
 from . import costly
 from .descent import Descent, Sample, advance, new_descent
-from .grid import default_width, has_boundaries, shrinkage, to_weights
+from .grid import default_width, shrinkage, to_weights
 from .landscape import region, survey, with_jump
 from .limits import meets
 from .ranking import cannot_win, follows_another
@@ -84,7 +84,7 @@ class Descend(Stage[State]):
         least = old.each.best.value.min() if self.best_only else np.inf
         shared = (program, search.solver.box, search.floor, xp.asarray(least, program.dtype))
         # An eager call keeps to one size of block, so that one program serves any `starts`.
-        usual = default_width(program, has_boundaries(program), every_knee=False)
+        usual = default_width(program, program.has_boundaries, every_knee=False)
         rows = (old.each, minima, competitors, old.inexact)
         each, starts, inexact = _step(shared, rows, usual if is_eager() else search.width)
 

@@ -50,11 +50,6 @@ def to_position(weights: Array, floor: Array) -> Array:
     return xp.where(total > 0, above / total, 1 / weights.shape[1])
 
 
-def has_boundaries(program: Program) -> bool:
-    """Whether its active set can change with the weights. Limits do not count."""
-    return bool(program.inequalities or program.bounded or program.kinks.size)
-
-
 def default_width(program: Program, has_boundaries: bool, every_knee: bool) -> int:
     """The number of descents. Large problems get few."""
     if program.matrix_free:

@@ -36,21 +36,20 @@ _LABELS = ("Principal pivoting", "excess")
 
 def suits_pivoting(program: Program) -> bool:
     """Whether there is an active set to find, and the tableau is small enough."""
-    has_choices = program.bounded or program.m > program.equalities
     has_few_rows = program.m <= PIVOTING.rows_per_variable * program.n
     most = PIVOTING.most_unknowns if has_few_rows else PIVOTING.few_unknowns
-    return has_choices and program.dense and program.n + program.m <= most
+    return program.has_boundaries and program.dense and program.n + program.m <= most
 
 
 class _Update(NamedTuple):
     """A pivot's change of the matrix: it clears some rows and columns, and subtracts two dyads."""
 
-    is_cleared: Array
+    kept: Array  # 0 for those rows and columns, and 1 for the others
     dyads: tuple[tuple[Array, Array], ...]
 
     def of(self, matrix: Array) -> Array:
-        kept = jnp.where(self.is_cleared | self.is_cleared[:, None], 0, matrix)
-        return kept - sum(column[:, None] * row for column, row in self.dyads)
+        cleared = matrix * self.kept * self.kept[:, None]
+        return cleared - sum(column[:, None] * row for column, row in self.dyads)
 
 
 class _Tableau(NamedTuple):
@@ -108,13 +107,12 @@ class _Pivoting:
         rows = problem.jacobian.entries
         corner = jnp.zeros((len(rows), len(rows)), rows.dtype)
         zero = jnp.zeros_like(held)
-        none = jnp.zeros(held.size, bool)
         return _Tableau(
             matrix=jnp.block([[problem.hessian.entries, rows.T], [rows, corner]]),
-            update=_Update(none, ((zero, zero), (zero, zero))),
+            update=_Update(zero + 1, ((zero, zero), (zero, zero))),
             outputs=jnp.where(self.is_variable, field, -field),
             held=held,
-            is_basic=none,
+            is_basic=jnp.zeros(held.size, bool),
             steps=jnp.zeros((), np.int32),
             running=needed,
         )
@@ -190,7 +188,9 @@ class _Pivoting:
 def _exchange(old: _Tableau, i: Array, j: Array, limits: Array, needed: Array) -> _Tableau:
     """The principal pivot that takes outputs i and j, which may be one, to their `limits`.
 
-    This is the symmetric sweep operator (Goodnight 1979), on the block [[a, b], [b, d]].
+    This is the symmetric sweep operator (Goodnight 1979). Let B = [[a, b], [b, d]] be the block of
+    i and j, and R their two rows, with ±I in place of B. The matrix loses those rows and columns,
+    and then Rᵀ B⁻¹ R is subtracted from it. `along_i` and `along_j` are the rows of B⁻¹ R.
     """
     index = jnp.arange(limits.size)
     has_two = needed & (i != j)
@@ -213,7 +213,7 @@ def _exchange(old: _Tableau, i: Array, j: Array, limits: Array, needed: Array) -
     moves = jnp.where(is_exchanged, limits - old.outputs, 0)
     unmoved = jnp.where(is_exchanged, jnp.where(old.is_basic, 0, -old.held), old.outputs)
     return old._replace(
-        update=_Update(is_exchanged, ((row_i, along_i), (row_j, along_j))),
+        update=_Update((~is_exchanged).astype(a.dtype), ((row_i, along_i), (row_j, along_j))),
         outputs=unmoved + take(moves, i) * along_i + take(moves, j) * along_j,
         held=jnp.where(is_exchanged & old.is_basic, -limits, old.held),
         is_basic=old.is_basic ^ is_exchanged,

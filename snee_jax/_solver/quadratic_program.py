@@ -74,7 +74,7 @@ def minimize_quadratic(
     attempts = _Attempts(program, box, weights, start, effort, origin, model)
 
     # From x0, which says nothing of the active set, Newton's method would only guess at it.
-    is_cold = (start.x == origin).all() & (program.bounded or attempts.has_rows)
+    is_cold = (start.x == origin).all() & program.has_boundaries
     attempt = jnp.where(is_cold, Attempt.PIVOTING, Attempt.WARM).astype(jnp.int32)
     nothing = blank(program.q, start)
     first = _State(needed, attempt, jnp.array(False), start_iterate(program), nothing)
