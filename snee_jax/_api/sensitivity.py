@@ -33,7 +33,7 @@ def sensitivity(problem: Problem, weights: Vector, *, solver: Solver | None = No
         >>> print(*(f"{slope:.2f}" for slope in snee.sensitivity(problem, [0.5, 0.5]).dx))
         -1.00 1.00
     """
-    result = _eager_or_traced(problem, weights, solver)
+    result = _at_weights(problem, weights, solver)
     warn_of_failures(problem, result, "The sensitivity")
     return dataclasses.replace(result, solution=labelled(problem, result.solution))
 
@@ -56,12 +56,12 @@ def mcf(problem: Problem, weights: Vector, *, solver: Solver | None = None) -> A
         >>> print(f"{snee.mcf(problem, [0.75, 0.25]):.2f}")
         3.00
     """
-    result = _eager_or_traced(problem, weights, solver)
+    result = _at_weights(problem, weights, solver)
     warn_of_failures(problem, result.solution, "The solve")
     return result.mcf
 
 
-def _eager_or_traced(problem: Problem, weights: Any, solver: Any) -> Sensitivity:
+def _at_weights(problem: Problem, weights: Any, solver: Any) -> Sensitivity:
     _, dtype = describe(problem)
     weights = read_weights(weights, problem.names, dtype)
     return run(sensitivity_at, problem, weights, read_solver(solver))

@@ -210,9 +210,10 @@ def rows_in_cache(n: int, m: int) -> int:
 
 
 def _batched_alike(program: Program, tasks: Packed[Task]) -> tuple[Program, Packed[Task]]:
-    """Under `vmap`, `normalize` and the knee after it differ in which of these are batched.
+    """Under `vmap`, makes the program's units and fault, and the tasks, batched if anything is.
 
-    If all are, JAX lowers one solver for both, and XLA compiles its kernels once.
+    `normalize` and the knee after it would otherwise differ in which are, and so each have a solver
+    of its own. This way JAX lowers one for both, and XLA compiles its kernels once.
     """
     parts = jax.tree.map(jnp.asarray, (program.units, program.fault, tasks))
     units, fault, tasks = vary_with(varies_like((program, tasks)), parts)

@@ -2,6 +2,9 @@
 
 It solves the problem of `complementarity.py`, and follows Nocedal and Wright, section 16.6. Every
 side of the box has a gap and a dual, whose product falls to zero. There is no line search.
+
+The two rows of sides are combined entry by entry, as in `jnp.add(*rows)`. Under `vmap`, XLA is many
+times slower to reduce along so short an axis.
 """
 
 import dataclasses
@@ -124,17 +127,17 @@ class PredictorCorrector(Solver):
         # A proximal term keeps the matrix definite without moving the solution (Friedlander and
         # Orban 2012). It fades as an unknown grows, so one without a limit soon runs away.
         proximal = precision(v.dtype).root / (1 + jnp.abs(v))
-        diagonal = stiffness.sum(0) + proximal + ~problem.is_free
+        diagonal = jnp.add(*stiffness) + proximal + ~problem.is_free
         solve = definite_solver(problem.hessian, diagonal[:n], problem.jacobian, 1 / diagonal[n:])
 
         def following(_: Array, last: _Direction) -> _Direction:
             pull = jnp.where(self.has_side, last.products / gaps - stiffness * misfit, 0)
-            rhs = (_SIGNS * pull).sum(0) - field
+            rhs = jnp.subtract(*pull) - field
             dv = jnp.concatenate(solve(-rhs[:n], rhs[n:]))
             d_gaps = jnp.where(self.has_side, _SIGNS * dv + misfit, 0)
             d_duals = jnp.where(self.has_side, last.products / gaps - stiffness * d_gaps - duals, 0)
 
-            fall = jnp.maximum(-d_gaps / gaps, -d_duals / duals).max()
+            fall = jnp.maximum(*jnp.maximum(-d_gaps / gaps, -d_duals / duals)).max()
             step = 1 / jnp.maximum(fall / MEHROTRA.to_boundary, 1)
             reached = self._mean((gaps + step * d_gaps) * (duals + step * d_duals))
             centre = mean * positive_or(reached / mean, 0).clip(max=1) ** 3  # equation 14.34
@@ -156,11 +159,11 @@ class PredictorCorrector(Solver):
 
     def _mean(self, products: Array) -> Array:
         count = self.has_side.sum(dtype=products.dtype)
-        return jnp.where(self.has_side, products, 0).sum() / jnp.maximum(count, 1)
+        return jnp.add(*jnp.where(self.has_side, products, 0)).sum() / jnp.maximum(count, 1)
 
     def _residual(self, at: Iterate, field: Array, misfit: Array) -> Array:
-        forces = jnp.where(self.has_side, _SIGNS * at.duals, 0).sum(0)
-        return largest(jnp.abs(field - forces) + jnp.abs(misfit) / (1 + at.gaps))
+        forces = jnp.subtract(*jnp.where(self.has_side, at.duals, 0))
+        return largest(jnp.abs(field - forces) + jnp.maximum(*jnp.abs(misfit) / (1 + at.gaps)))
 
     def _signed(self, values: Array) -> Array:
         """For the user's constraints: as they are for an equality, and not negative otherwise."""

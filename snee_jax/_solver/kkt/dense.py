@@ -108,7 +108,10 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
         regularized = jnp.where(pinned | pinned[:, None], identity, regularized)
 
     def reduce() -> tuple[Array, Array]:
-        """With P = I − Qᵀ Q, the matrix P H P + (I − P) is H − Uᵀ Q − Qᵀ U. Also gives Q H."""
+        """P H P + (I − P) for the regularised H, and Q H for the plain one.
+
+        With P = I − Qᵀ Q and U = Q H − (Q H Qᵀ + I) Q / 2, the first is H − Uᵀ Q − Qᵀ U.
+        """
         image = dot(basis, hessian)
         u = jnp.where(pinned, 0, image) + regularization * basis
         u -= (dot(dot(u, basis.T), basis) + basis) / 2
