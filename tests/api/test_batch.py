@@ -35,7 +35,8 @@ def test_a_proof_for_shared_data_is_not_reused_once_that_data_varies():
     convex = snee.find_knee_batch(problem, (None, np.array([1.1, 0])))
     assert_allclose(convex.x, [0.1, 0], atol=1e-9)
     # From its start, the concave row descends to the nearer bound, which is the worse.
-    mixed = snee.find_knee_batch(problem, (np.array([1.0, -1]), None))
+    with pytest.warns(snee.SneeWarning, match="1 of 2 knees: This is an end"):
+        mixed = snee.find_knee_batch(problem, (np.array([1.0, -1]), None))
     assert_allclose(mixed.x, [0, -2], atol=1e-9)
 
 
