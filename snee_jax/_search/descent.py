@@ -20,7 +20,7 @@ from jax import Array
 
 from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
-from .._numerics.vectors import largest, positive_or
+from .._numerics.vectors import positive_or
 from .._runtime.arrays import NO, xp
 from .._runtime.control import select
 from .._solver import Minimum
@@ -203,8 +203,10 @@ def _is_acceptable(descent: Descent, fall: Array) -> Array:
     tight = precision(fall.dtype).tight
     # The last steps downhill gain less than the MCF's round-off, yet the slopes still steer them.
     noise = jnp.where(descent.gain < 10 * tight, tight, 0)
+    # Along a boundary the slopes do not vanish, so they carry the error of its place into the MCF.
+    rise = tight * jnp.where(descent.binding.leans, steepness(descent.best.landscape), 1)
     phases = [descent.phase == Phase.DOWNHILL, descent.phase == Phase.AT_REST]
-    return fall > jnp.select(phases, [DESCENT.accepted * descent.gain - noise, 10 * tight], -tight)
+    return fall > jnp.select(phases, [DESCENT.accepted * descent.gain - noise, 10 * tight], -rise)
 
 
 def _flat_curvature(landscape: Landscape) -> Array:
@@ -287,7 +289,7 @@ def _with_next_trial(descent: Descent, errors: _Errors, least: Array) -> Descent
     planned = descent._replace(gain=gain, proposed=proposed, binding=binding)
 
     comes_to_rest = ~moves & (descent.phase == Phase.DOWNHILL)
-    leans = largest(binding.of_boundaries) > 0
+    leans = binding.leans
     through = -dot(binding.of_boundaries, around.normals[binding.boundaries])
     through *= 3 * shortest.clip(min=DESCENT.crossing) / norm(through)
     trial = best.position + jnp.select([moves, leans], [step, through], 0)

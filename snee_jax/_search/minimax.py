@@ -43,6 +43,11 @@ class Binding(NamedTuple):
     def of_boundaries(self) -> Array:
         return self.multipliers[self.multipliers.size - self.boundaries.size :]
 
+    @property
+    def leans(self) -> Array:
+        """Whether some boundary holds it."""
+        return (self.of_boundaries > 0).any()
+
 
 def minimax_step(
     position: Array, landscape: Landscape, metric: Array, blocked: Array, last: Binding

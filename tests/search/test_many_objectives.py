@@ -126,6 +126,13 @@ def test_a_descent_ends_once_its_steps_are_round_off():
         assert knee.mcf == pytest.approx(1.164637, abs=1e-6)
 
 
+@pytest.mark.slow
+def test_round_off_does_not_stop_a_tie_break_along_a_steep_boundary():
+    problem = knee_models.rebalancing(np.random.default_rng(31))
+    weights = [snee.find_knee(problem(shift)).weights for shift in 1e-8 * np.arange(60)]
+    assert np.ptp(weights, axis=0).max() < 2e-5
+
+
 def test_knees_are_tied_if_they_are_as_good_and_far_apart():
     f = np.array([[0.0, 0], [0.04, 0], [0, 0.06], [1, 1]])
     value = np.log([1.02, 1.02, 1.029, 1.04])
