@@ -105,15 +105,15 @@ def in_blocks(
 ) -> PyTree:
     """Calls `compute` eagerly on blocks of exactly `size` rows, so it compiles once.
 
-    The results are joined on the host. `progress=None` shows a bar only on a terminal. With
-    several `workers` it runs in other threads, which lack this one's JAX settings.
+    It must give NumPy arrays, which are joined. `progress=None` shows a bar only on a terminal.
+    With several `workers` it runs in other threads, which lack this one's JAX settings.
     """
     from tqdm import tqdm
 
     count = len(jax.tree.leaves(rows)[0])
 
     def block(first: int) -> PyTree:
-        return jax.device_get(compute(take_block(rows, first, size)))
+        return compute(take_block(rows, first, size))
 
     # Python starts no pool once its main thread has ended.
     workers = workers if threading.main_thread().is_alive() else 1

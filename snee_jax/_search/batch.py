@@ -16,6 +16,7 @@ from .._pareto.standing import extremes_of, failed_by, standing_of, within_regre
 from .._results import Assessment, Knee, Status
 from .._runtime.chunks import in_blocks, take_block
 from .._runtime.compile import compile_ahead, compiled
+from .._runtime.packing import Packed, pack
 from .._runtime.threads import cores
 from .._runtime.trees import PyTree, is_key
 from .._solver.batch import rows_in_cache
@@ -77,8 +78,11 @@ def search_all(
             return shared, block, mesh, options, normalize
 
         search = compile_ahead(_search_block, *arguments(take_block(rows, 0, size)))
-        workers = _workers(devices)
-        return in_blocks(lambda block: search(*arguments(block)), rows, size, progress, workers)
+
+        def on_block(block: PyTree) -> Found:
+            return search(*arguments(block)).unpack()
+
+        return in_blocks(on_block, rows, size, progress, _workers(devices))
 
 
 def _distribute(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
@@ -99,7 +103,7 @@ def _distribute(tree: PyTree, mesh: Mesh, spec: PartitionSpec) -> PyTree:
 @compiled("mesh", "options", "normalize")
 def _search_block(
     shared: Shared, block: PyTree, mesh: Mesh, options: Options, normalize: bool
-) -> Found:
+) -> Packed[Found]:
     search = functools.partial(_search_row, options=options, normalize=normalize)
     # Each device loops for as long as its own chunk needs, with no communication.
     sharded = jax.shard_map(
@@ -110,7 +114,7 @@ def _search_block(
         check_vma=False,
     )
     whole = NamedSharding(mesh, PartitionSpec())
-    return jax.lax.with_sharding_constraint(sharded(shared, block), whole)
+    return jax.lax.with_sharding_constraint(pack(sharded(shared, block)), whole)
 
 
 def _search_row(shared: Shared, row: PyTree, options: Options, normalize: bool) -> Found:
