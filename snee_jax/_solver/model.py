@@ -166,7 +166,7 @@ def _weighted_hessians(program: Program, weights: Array) -> Array:
     Their own Hessians depend neither on x nor on the weights or the units. So `vmap` computes
     them once for a whole batch, unless their data differs between its rows.
     """
-    unscaled = program.with_units(np.ones(program.q, program.dtype))
+    unscaled = program.with_units(jnp.ones(program.q, program.dtype))
     hessians = jax.hessian(unscaled.objectives)(program.x0)
     total = dot(weights / program.units, hessians.reshape(program.q, -1))
     return total.reshape(program.n, program.n)
