@@ -204,7 +204,9 @@ def _is_acceptable(descent: Descent, fall: Array) -> Array:
     # The last steps downhill gain less than the MCF's round-off, yet the slopes still steer them.
     noise = jnp.where(descent.gain < 10 * tight, tight, 0)
     # Along a boundary the slopes do not vanish, so they carry the error of its place into the MCF.
-    rise = tight * jnp.where(descent.binding.leans, steepness(descent.best.landscape), 1)
+    # Beside a singularity they have no bound, and a rise past the cost of the gap is real.
+    slope = jnp.where(descent.binding.leans, steepness(descent.best.landscape), 1)
+    rise = jnp.minimum(tight * slope, precision(fall.dtype).root)
     phases = [descent.phase == Phase.DOWNHILL, descent.phase == Phase.AT_REST]
     return fall > jnp.select(phases, [DESCENT.accepted * descent.gain - noise, 10 * tight], -rise)
 
