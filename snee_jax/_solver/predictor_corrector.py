@@ -108,6 +108,8 @@ class PredictorCorrector(Solver):
         }
         status = first_status(endings)
         touching = self.has_side & (new.gaps / old.gaps < new.duals / old.duals)
+        # Once x has run away the ratios are noise, and must not put it back on a bound.
+        touching &= new.gaps < MEHROTRA.far
         state = State(
             running=tick(self.program.watch, (status == Status.NOT_CONVERGED) & ~has_failed, 1),
             status=status,

@@ -149,7 +149,8 @@ class Mehrotra(NamedTuple):
     goal_for_bounds: float = 1e-6
     # A side farther than this starts with a smaller dual.
     near: float = 10
-    # No feasible point within this distance is a weak proof of infeasibility.
+    # A side at this distance is not active, and no feasible point within it is a weak proof of
+    # infeasibility.
     far: float = 100
 
 
