@@ -81,7 +81,7 @@ def test_random_indefinite_quadratics():
 @pytest.mark.slow
 def test_a_tie_that_leads_to_a_singular_hessian_is_still_a_knee():
     knee = snee.find_knee(snee.normalize(nonconvex.indefinite(21, 3, 4)))
-    assert knee.success and knee.mcf == pytest.approx(1.08017, abs=1e-4)
+    assert knee.success
     assert_allclose(knee.mcf, 1.0801673, 1e-6)
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import tqdm
-from flax import nnx
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
@@ -86,6 +85,8 @@ def with_equinox():
 
 
 def with_flax():
+    # Flax uses JAX's internals, so it cannot always be imported with the newest JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Linear(30, 1, param_dtype=float, rngs=rngs), nnx.Dropout(0.1, rngs=rngs)
