@@ -14,6 +14,7 @@ from .._runtime.control import anywhere, loop
 from .._runtime.lapack import one_at_a_time
 from .._runtime.trees import take
 from .precision import precision
+from .vectors import first_largest, first_true
 
 # Up to these sizes fused elementwise code beats a call to BLAS or LAPACK.
 _TINY_PRODUCT = 512
@@ -41,6 +42,11 @@ def dot(a: Array, b: Array) -> Array:
     if is_eager() or (len(b) <= _TINY_SYSTEM and a.size * b.shape[1] <= _TINY_PRODUCT):
         return (a[..., None] * b).sum(-2)
     return jnp.matmul(a, b, precision="highest")
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """As a slice, which fuses. That of `jnp.diag` is a gather."""
+    return matrix.ravel()[:: len(matrix) + 1]
 
 
 def norm(values: Array, axis: int = -1) -> Array:
@@ -77,12 +83,12 @@ def _inverse_cholesky(matrix: Array) -> Array:
     An unknown that is coupled to no other takes no step. So at a solution with most variables on
     their bounds, there are few.
     """
-    index = jnp.arange(len(matrix))
+    index = np.arange(len(matrix), dtype=np.int32)
     on_diagonal = index == index[:, None]
 
     def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrix, pivots, left = carry
-        k = left.argmax()
+        k = first_true(left)
         row = take(matrix, k)
         is_other = ~left | (index != k)  # under `vmap`, this matrix may have no step left
         left &= is_other
@@ -92,10 +98,10 @@ def _inverse_cholesky(matrix: Array) -> Array:
         return matrix, jnp.where(is_other, pivots, row), left
 
     is_coupled = ((matrix != 0) & ~on_diagonal).any(1)
-    start = (matrix, jnp.diag(matrix), is_coupled)
+    start = (matrix, diagonal_of(matrix), is_coupled)
     matrix, pivots, _ = loop(lambda last: anywhere(last[2].any()), eliminate, start, is_coupled[0])
     sizes = jnp.where((pivots > 0).all(), jnp.sqrt(pivots), jnp.nan)
-    return jnp.where(on_diagonal, 1, jnp.tril(matrix)) / sizes[:, None]
+    return jnp.where(index < index[:, None], matrix, on_diagonal) * (1 / sizes)[:, None]
 
 
 @one_at_a_time
@@ -186,7 +192,7 @@ def row_basis(rows: Array, priority: Array) -> tuple[Array, Array]:
     def add_row(k: Array | int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         basis, mix, remainder = carry
         lengths = norm(remainder)
-        pivot = jnp.argmax(jnp.where(lengths > threshold, lengths * priority, 0))
+        pivot = first_largest(jnp.where(lengths > threshold, lengths * priority, 0))
         inverse = jnp.where(lengths[pivot] > threshold, 1 / lengths[pivot], 0)
         unit = remainder[pivot] * inverse
         recipe = ((jnp.arange(m) == pivot) - dot(dot(basis, rows[pivot]), mix)) * inverse

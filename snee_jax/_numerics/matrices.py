@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .linalg import dot
+from .linalg import diagonal_of, dot
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Dense(Matrix):
         return self.entries.max(axis, initial=0)
 
     def diagonal(self) -> Array:
-        return jnp.diag(self.entries)
+        return diagonal_of(self.entries)
 
     def times(self, vector: Array) -> Array:
         return dot(self.entries, vector)

@@ -19,6 +19,16 @@ def positive_or(values: Array, fallback: Any) -> Array:
     return xp.where((values > 0) & (values < np.inf), values, fallback)
 
 
+def first_true(flags: Array) -> Array:
+    """`argmax`, as a plain reduction, which XLA vectorises."""
+    places = np.arange(len(flags), dtype=np.int32)
+    return xp.where(flags, places, places[-1]).min()
+
+
+def first_largest(values: Array) -> Array:
+    return first_true(~(values < values.max()))
+
+
 def least_first(values: Array, count: int) -> Array:
     """The places of the `count` least values, in order. Among equals the earlier comes first.
 

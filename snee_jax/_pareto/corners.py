@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.linalg import dot
+from .._numerics.linalg import diagonal_of, dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Doubt, Status
@@ -53,7 +53,7 @@ class Alone(NamedTuple):
 
     def ranges(self, worst: Array, otherwise: Array) -> Array:
         """The ranges up to these values, where they are more than the solver's error."""
-        ranges = worst - xp.diag(self.minima.f)
+        ranges = worst - diagonal_of(self.minima.f)
         is_real = self.minima.success & (ranges > self.noise + self.minima.error)
         return xp.where(is_real, ranges, otherwise)
 
@@ -226,7 +226,7 @@ class _KeepCorner(_Stage):
 
         rows = take(cast(Settled, state.farthest), first)
         is_corner = found.is_corner & found.corner.minimum.success
-        is_worse = ~schedule.has_corner | (found.corner.minimum.f > xp.diag(rows.minimum.f))
+        is_worse = ~schedule.has_corner | (found.corner.minimum.f > diagonal_of(rows.minimum.f))
         rows = select(is_corner & is_worse, found.corner, rows)
 
         schedule = _in_phase(schedule, xp.where(found.has_next, _Phase.FOLLOW, _Phase.END))

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._model.program import flatten
 from .._model.traced import Traced
+from .._numerics.linalg import diagonal_of
 from .._numerics.precision import precision
 from .._results import Doubt
 from .._runtime.arrays import xp
@@ -81,7 +82,7 @@ def _table(problem: Traced, corners: Corners) -> tuple[Array, Payoff]:
     f = f / program.units
     minima = take(rows.minimum, slice(q))
     farthest = f[f.argmax(0)] if q == 2 else f[q:]
-    ranges = xp.diag(farthest) - xp.diag(f)
+    ranges = diagonal_of(farthest) - diagonal_of(f[:q])
     table = Payoff(
         x=x[:q],
         f=f[:q],
@@ -121,7 +122,7 @@ def _choose(corners: Minimum, q: int) -> tuple[Array, Array, Array]:
     usable = corners.success & ~beaten
     usable |= ~usable.any()
     least = xp.where(usable[:, None], f, xp.inf).argmin(0)
-    higher = corners.success[:q] & (xp.diag(f) > f[least, own] + margin)
+    higher = corners.success[:q] & (diagonal_of(f[:q]) > f[least, own] + margin)
     worst = xp.where(usable[:, None], f, -xp.inf)
     doubtful = corners.success & beaten
     if q > 2:

@@ -1,6 +1,6 @@
 """Loops and branches that stay cheap under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +27,16 @@ def select(condition: Array, chosen: T, other: T) -> T:
         return xp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
 
     return jax.tree.map(where, chosen, other)
+
+
+def first_case(cases: Sequence[tuple[Array, Any]], otherwise: Any = 0) -> Array:
+    """The value of the first case whose condition holds.
+
+    `jnp.select` finds it by an `argmax`, which takes a kernel of its own.
+    """
+    for condition, value in reversed(cases):
+        otherwise = xp.where(condition, value, otherwise)
+    return otherwise
 
 
 def may_hold(flag: Array) -> bool:

@@ -12,10 +12,11 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .arrays import is_eager
-from .control import anywhere, loop, updated_if, varies_like, when
+from .control import anywhere, first_case, loop, updated_if, varies_like, when
 from .trees import take
 
 State = TypeVar("State")
@@ -96,7 +97,8 @@ def _in_one_loop(
         return jax.tree.map(_cast_like, stages[index].tell(state, answer), state)
 
     def next_turn(state: State) -> Array:
-        return jnp.array([*(stage.is_pending(state) for stage in stages), True]).argmax()
+        turns = [(stage.is_pending(state), np.int32(index)) for index, stage in enumerate(stages)]
+        return first_case(turns, len(stages))
 
     def take_turn(carry: tuple[Array, State]) -> tuple[Array, State]:
         turn, state = carry

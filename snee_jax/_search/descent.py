@@ -22,7 +22,7 @@ from .._numerics.linalg import dot, norm
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._runtime.arrays import NO, xp
-from .._runtime.control import select
+from .._runtime.control import first_case, select
 from .._solver import Minimum
 from .landscape import Landscape
 from .minimax import Binding, bfgs, change_of_slope, minimax_step
@@ -149,8 +149,8 @@ def _with_sample(descent: Descent, sample: Sample, least: Array) -> tuple[Descen
     restarts = is_first | is_lower_region & (descent.phase != Phase.DOWNHILL)
     probes = (descent.phase == Phase.AT_REST) & ~restarts
     is_flat = (descent.phase == Phase.PROBE) & is_accepted
-    phase = jnp.select(
-        [restarts, probes, is_flat], [Phase.DOWNHILL, Phase.PROBE, Phase.CENTRE], descent.phase
+    phase = first_case(
+        [(restarts, Phase.DOWNHILL), (probes, Phase.PROBE), (is_flat, Phase.CENTRE)], descent.phase
     )
     ends = is_no_tie | (probes & ~_may_be_tied(descent, least))
 
@@ -158,18 +158,16 @@ def _with_sample(descent: Descent, sample: Sample, least: Array) -> tuple[Descen
     steep = steepness(best.landscape)
     identity = jnp.eye(step.size, dtype=step.dtype) - 1 / step.size
     is_informative = is_comparable & (length * steep > 100 * tolerance.tight)
-    metric = jnp.select(
-        [restarts, phase >= Phase.PROBE, is_informative],
+    metric = first_case(
         [
-            2 * identity / steep**2,
-            identity / _centring(phase, steep),
-            bfgs(descent.metric, step, change, steep),
+            (restarts, 2 * identity / steep**2),
+            (phase >= Phase.PROBE, identity / _centring(phase, steep)),
+            (is_informative, bfgs(descent.metric, step, change, steep)),
         ],
         descent.metric,
     )
-    radius = jnp.select(
-        [restarts | is_flat, probes],
-        [DESCENT.first_radius, DESCENT.flat_probe / steep],
+    radius = first_case(
+        [(restarts | is_flat, DESCENT.first_radius), (probes, DESCENT.flat_probe / steep)],
         _next_radius(descent, length, fall, is_accepted, is_retry),
     )
     met_first = _met_first(old.landscape, step, crossed)
@@ -207,8 +205,11 @@ def _is_acceptable(descent: Descent, fall: Array) -> Array:
     # Beside a singularity they have no bound, and a rise past the cost of the gap is real.
     slope = jnp.where(descent.binding.leans, steepness(descent.best.landscape), 1)
     rise = jnp.minimum(tight * slope, precision(fall.dtype).root)
-    phases = [descent.phase == Phase.DOWNHILL, descent.phase == Phase.AT_REST]
-    return fall > jnp.select(phases, [DESCENT.accepted * descent.gain - noise, 10 * tight], -rise)
+    least_falls = [
+        (descent.phase == Phase.DOWNHILL, DESCENT.accepted * descent.gain - noise),
+        (descent.phase == Phase.AT_REST, 10 * tight),
+    ]
+    return fall > first_case(least_falls, -rise)
 
 
 def _flat_curvature(landscape: Landscape) -> Array:
@@ -244,8 +245,7 @@ def _next_radius(
         (is_accepted, DESCENT.hold * length),
         (is_retry, length),
     ]
-    conditions, radii = zip(*cases, strict=True)
-    radius = jnp.select(conditions, radii, DESCENT.shrink * length)
+    radius = first_case(cases, DESCENT.shrink * length)
     return jnp.minimum(radius, DESCENT.largest_radius)
 
 
@@ -294,7 +294,7 @@ def _with_next_trial(descent: Descent, errors: _Errors, least: Array) -> Descent
     leans = binding.leans
     through = -dot(binding.of_boundaries, around.normals[binding.boundaries])
     through *= 3 * shortest.clip(min=DESCENT.crossing) / norm(through)
-    trial = best.position + jnp.select([moves, leans], [step, through], 0)
+    trial = best.position + first_case([(moves, step), (leans, through)])
     trial = jnp.where(trial * steep > tolerance.flat, trial, 0)
     has_more = moves | (comes_to_rest & (leans | _may_be_tied(planned, least)))
     return planned._replace(

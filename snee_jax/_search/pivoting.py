@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.linalg import sweep
+from .._numerics.linalg import diagonal_of, sweep
 from .._numerics.precision import precision
 from .._numerics.vectors import positive_or
 from .._runtime.control import loop
@@ -29,7 +29,7 @@ def complementary(matrix: Array, offset: Array) -> Array:
     """
     tolerance = precision(offset.dtype)
     index = jnp.arange(offset.size)
-    scale = jax.lax.rsqrt(positive_or(jnp.diag(matrix), 1))
+    scale = jax.lax.rsqrt(positive_or(diagonal_of(matrix), 1))
 
     def most_violated(entries: Array, is_basic: Array) -> tuple[Array, Array]:
         """That constraint, and whether any is violated."""

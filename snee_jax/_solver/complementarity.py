@@ -29,6 +29,7 @@ class Complementarity(NamedTuple):
         origin: the x at which v is zero.
         length: the unit of each variable.
         multiplier_unit: that of each multiplier.
+        scale: that of the weighted sum.
         offset: F(0).
         is_free: the entries of v that can move. The others stay at zero.
         sides: of the box. It has a row for the lower ones and a row for the upper ones.
@@ -40,6 +41,7 @@ class Complementarity(NamedTuple):
     origin: Array
     length: Array
     multiplier_unit: Array
+    scale: Array
     hessian: Matrix
     jacobian: Matrix
     offset: Array
@@ -80,6 +82,7 @@ class Complementarity(NamedTuple):
             origin=origin,
             length=length,
             multiplier_unit=rows * scale,
+            scale=scale,
             hessian=cast(Matrix, model.hessian).scaled(length, length / scale),
             jacobian=model.jacobian.scaled(rows, length),
             offset=jnp.where(is_free, offset, 0),
@@ -90,9 +93,12 @@ class Complementarity(NamedTuple):
 
     def field(self, v: Array) -> Array:
         """F(v)."""
+        return self.offset + self.linear_part(v)
+
+    def linear_part(self, v: Array) -> Array:
         x, y = jnp.split(v, [self.program.n])
         pushes = self.hessian.times(x) + self.jacobian.transposed_times(y)
-        return self.offset + jnp.append(pushes, -self.jacobian.times(x))
+        return jnp.append(pushes, -self.jacobian.times(x))
 
     def x(self, v: Array) -> Array:
         """In the program's units."""

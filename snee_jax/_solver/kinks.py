@@ -13,6 +13,7 @@ from jax import Array
 
 from .._model.program import Program
 from .._numerics.vectors import generic_direction
+from .._runtime.control import first_case
 from .max_terms import next_active_indices
 from .multipliers import DropRule, in_noise
 from .newton_step import Iterate
@@ -103,10 +104,10 @@ def switch_kinks(
     ]
     point = Point(
         x=_with_exact_zeros(program, old.x, new.x),
-        y=new.y.at[rows].set(jnp.select([stays, enters], [y[rows], weight * side])),
+        y=new.y.at[rows].set(first_case([(stays, y[rows]), (enters, weight * side)])),
         active=new.active.at[rows].set(active),
         side=new.side,
-        slope=jnp.select([case for case, _ in cases], [value for _, value in cases]),
+        slope=first_case(cases),
     )
     is_undecided = is_on_kink & ~active & (precision > 0)
     return Switch(

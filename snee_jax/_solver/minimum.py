@@ -7,6 +7,7 @@ from jax import Array
 
 from .._results import Status
 from .._runtime.arrays import NO, YES, xp
+from .._runtime.control import first_case
 from .point import Point
 
 
@@ -58,7 +59,8 @@ class Minimum(NamedTuple):
 
 def first_status(endings: dict[Status, Array], otherwise: Any = Status.NOT_CONVERGED) -> Array:
     """The first status whose condition holds."""
-    return xp.select(list(endings.values()), list(endings), otherwise).astype(np.int32)
+    cases = [(holds, status) for status, holds in endings.items()]
+    return first_case(cases, otherwise).astype(np.int32)
 
 
 def once_feasible(status: Array, is_feasible: Array | bool = False) -> Array:

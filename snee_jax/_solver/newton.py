@@ -11,7 +11,7 @@ bad start it soon gives up. A descent method then brings it closer: see `rounds.
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,12 +20,13 @@ from .._model.program import Program
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
-from .._runtime.control import select
+from .._runtime.control import select, when
 from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .convergence import accuracy, is_consistent, value_error
 from .kinks import next_piece
-from .kkt import factorize_kkt
+from .kkt import KKTSolve, Response, factorize_kkt
+from .kkt.inverse import Inverse
 from .minimum import EXACT, Effort, Minimum, Tangent, blank
 from .model import Model, linearize
 from .newton_step import (
@@ -94,6 +95,7 @@ class ActiveSetNewton(Solver):
         phase: the code of a `Phase`.
         earlier_scale: that of the weighted sum on the way to the start.
         constant: the matrices of a quadratic program.
+        inverse: of its KKT matrix, for one working set.
     """
 
     program: Program
@@ -102,6 +104,7 @@ class ActiveSetNewton(Solver):
     effort: Effort = EXACT
     earlier_scale: Array | float = 0.0
     constant: Model | None = None
+    inverse: Inverse | None = None
 
     labels = ("Newton's method", "step")
 
@@ -130,8 +133,8 @@ class ActiveSetNewton(Solver):
         program = self.program
 
         here, shift = self.evaluate(point, state, weights)
-        kkt = factorize_kkt(here.model, here.scaling, here.point, shift, program.watch)
-        step, response = newton_step(program, self.box, here, kkt)
+        solve = self._kkt_solver(here, shift, state.running)
+        step, response = newton_step(program, self.box, here, solve)
         move = take_step(
             program,
             self.box,
@@ -152,7 +155,7 @@ class ActiveSetNewton(Solver):
         turns = is_minimum & has_piece
         is_last = is_minimum & ~has_piece
         if not program.dense:
-            response = response_to_weights(here, kkt, self.effort, needed=is_last)
+            response = response_to_weights(here, solve, self.effort, needed=is_last)
 
         setbacks = state.setbacks + (self._has_stalled(here, move, error, state) | ~move.is_settled)
         new = NewtonState(
@@ -193,6 +196,23 @@ class ActiveSetNewton(Solver):
             regularization = indefiniteness(model, here.point.fixed, scaling.magnitude)
             shift += jnp.where(self.phase >= Phase.REGULARIZED, regularization, 0)
         return here._replace(model=model._replace(noise=model.noise + noise)), shift
+
+    def _kkt_solver(self, here: Iterate, shift: Array, needed: Array) -> KKTSolve:
+        """It factorises only if the inverse does not serve."""
+        inverse = self.inverse
+
+        def factorize() -> KKTSolve:
+            watch = self.program.watch
+            return factorize_kkt(here.model, here.scaling, here.point, shift, watch).solve
+
+        if inverse is None:
+            return factorize()
+
+        def solve(r: Array, c: Array, tolerances: Any) -> Response:
+            factorizes = needed & ~inverse.serves(here.point)
+            return when(factorizes, lambda: factorize()(r, c, tolerances), inverse.solve(r, c))
+
+        return solve
 
     def _terminates(
         self,

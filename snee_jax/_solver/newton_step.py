@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
-from .._numerics.linalg import dot
+from .._numerics.linalg import diagonal_of, dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._runtime.trees import take
-from .kkt import KKT, Response
+from .kkt import KKTSolve, Response
 from .minimum import Effort, Tangent
 from .model import Model
 from .point import Box, Point
@@ -81,7 +81,9 @@ def bound_noise(here: Iterate) -> Array:
     return precision(change.dtype).roundoff * change / here.scaling.magnitude
 
 
-def newton_step(program: Program, box: Box, here: Iterate, kkt: KKT) -> tuple[Step, Response]:
+def newton_step(
+    program: Program, box: Box, here: Iterate, solve: KKTSolve
+) -> tuple[Step, Response]:
     """Solves H dx + Aᵀ dy = −∇L and A dx = −c, over the working set.
 
     Also gives the response to each weight, if the matrices are dense. There it is nearly free.
@@ -100,7 +102,7 @@ def newton_step(program: Program, box: Box, here: Iterate, kkt: KKT) -> tuple[St
     more = program.q if program.dense else 0
     r = jnp.column_stack([gradient, model.gradients[:more].T])
     c = jnp.pad(c[:, None], ((0, 0), (0, more)))
-    dx, dy, flat, ok, load = kkt.solve(r, c, NEWTON.cg_for_step)
+    dx, dy, flat, ok, load = solve(r, c, NEWTON.cg_for_step)
 
     z = jnp.zeros_like(gradient)
     if program.bounded:
@@ -111,7 +113,7 @@ def newton_step(program: Program, box: Box, here: Iterate, kkt: KKT) -> tuple[St
     return Step(dx[:, 0], dy[:, 0], z, is_ray, ok), response
 
 
-def response_to_weights(here: Iterate, kkt: KKT, effort: Effort, needed: Array) -> Response:
+def response_to_weights(here: Iterate, solve: KKTSolve, effort: Effort, needed: Array) -> Response:
     """The same response where it takes a solve of its own, and so waits until it is `needed`."""
     model = here.model
     tolerance = precision(model.rows.dtype)
@@ -126,7 +128,7 @@ def response_to_weights(here: Iterate, kkt: KKT, effort: Effort, needed: Array) 
         r = jnp.column_stack([r, jnp.where(effort.inexact, 0, image)])
         tolerances = jnp.append(tolerances, max(tolerance.tight, NEWTON.cg_for_curvature))
     c = jnp.zeros((model.c.size, r.shape[1]), r.dtype)
-    return kkt.solve(jnp.where(needed, r, 0), c, tolerances)
+    return solve(jnp.where(needed, r, 0), c, tolerances)
 
 
 def tangent(here: Iterate, weights: Array, response: Response) -> Tangent:
@@ -138,12 +140,12 @@ def tangent(here: Iterate, weights: Array, response: Response) -> Tangent:
 
     # What Jᵢᵢ would be if no constraint held x back.
     unconstrained = positive_or(gradients * (gradients / here.scaling.diagonal), 0).sum(1)
-    is_blocked = jnp.abs(jnp.diag(df)) <= precision(weights.dtype).eps * unconstrained
+    is_blocked = jnp.abs(diagonal_of(df)) <= precision(weights.dtype).eps * unconstrained
     if here.model.c.size:
         # Jᵢᵢ = −dxᵀ H dx. If dx is only what the constraints let through by round-off, the left
         # side is of first order in that, and the right side of second.
-        curvature = jnp.diag(dot(jax.vmap(here.model.hvp)(dx.T), dx))
-        is_leak = jnp.abs(curvature) < precision(weights.dtype).loose * jnp.abs(jnp.diag(df))
+        curvature = diagonal_of(dot(jax.vmap(here.model.hvp)(dx.T), dx))
+        is_leak = jnp.abs(curvature) < precision(weights.dtype).loose * jnp.abs(diagonal_of(df))
         is_blocked |= is_leak & ~response.flat[columns]
     # Objectives that share a minimiser have gradients of pure round-off there.
     is_shared = (jnp.abs(dx * weights) <= NEWTON.zero_tangent * here.x_margin[:, None]).all()

@@ -23,11 +23,14 @@ import numpy as np
 from jax import Array
 
 from .._model.program import Program
+from .._numerics.linalg import diagonal_of, dot
 from .._numerics.precision import precision
+from .._numerics.vectors import first_largest, generic_direction
 from .._runtime.control import anywhere, loop
 from .._runtime.trees import take
 from .base import log_step
 from .complementarity import Complementarity
+from .kkt.inverse import Inverse
 from .point import Point
 from .settings import PIVOTING
 
@@ -76,13 +79,23 @@ class _Tableau(NamedTuple):
         return jnp.where(self.is_basic, -self.outputs, self.held)
 
 
-def find_active_set(problem: Complementarity, needed: Array) -> tuple[Point, Array, Array]:
-    """The minimiser, whether it was found and is the only one, and the number of steps."""
+class Pivoted(NamedTuple):
+    point: Point
+    is_found: Array  # it is a minimiser, and the only one
+    steps: Array
+    inverse: Inverse
+
+
+def find_active_set(problem: Complementarity, needed: Array) -> Pivoted:
     method = _Pivoting(problem)
     # Under `vmap`, a tableau that has ended stays as it is, which spares a copy in each step.
     last = loop(lambda last: anywhere(last.running), method.step, method.start(needed), needed)
     touching = problem.has_side & ~last.is_basic & (last.held == problem.sides)
-    return problem.point(last.v, touching), needed & method.is_sole_minimum(last), last.steps
+    is_found = needed & method.is_sole_minimum(last)
+    units = jnp.append(problem.length, problem.multiplier_unit)
+    is_valid = is_found & method.has_accurate_inverse(last)
+    inverse = Inverse(last.matrix, last.is_basic, units, problem.scale, is_valid)
+    return Pivoted(problem.point(last.v, touching), is_found, last.steps, inverse)
 
 
 @dataclasses.dataclass(eq=False)
@@ -142,7 +155,7 @@ class _Pivoting:
 
         # The input of the worst output moves, so as to bring that output back.
         excess = old.outputs - old.outputs.clip(least, most)
-        worst = jnp.abs(excess).argmax()
+        worst = first_largest(jnp.abs(excess))
         is_worst = self.index == worst
         column, own_excess, own_is_dual = take((old.matrix, excess, is_dual), worst)
         direction = jnp.where(own_is_dual == (own_excess > 0), -1, 1)
@@ -153,7 +166,7 @@ class _Pivoting:
         room = (jnp.sign(rates) * (limits - old.outputs)).clip(min=0) + tolerance.tight
         may_block = (is_worst | (is_dual != own_is_dual)) & (jnp.abs(rates) > tolerance.root)
         ratios = jnp.where(may_block, room / jnp.abs(rates), jnp.inf)
-        blocking = ratios.argmin()
+        blocking = first_largest(-ratios)
         ratio = take(ratios, blocking)
 
         # An entry of v may reach its other side first. It then changes sides, without a pivot.
@@ -180,9 +193,16 @@ class _Pivoting:
         tolerance = self.tolerance
         least, most = self.intervals(tableau)
         room = jnp.minimum(tableau.outputs - least, most - tableau.outputs)
-        is_flat = jnp.diag(tableau.matrix) <= tolerance.root
+        is_flat = diagonal_of(tableau.matrix) <= tolerance.root
         is_tied = self.is_dual(tableau) & is_flat & (room <= tolerance.root)
         return ((room >= -tolerance.tight) & ~is_tied).all()
+
+    def has_accurate_inverse(self, tableau: _Tableau) -> Array:
+        """Small pivots, or a bad condition, spoil it. One right-hand side shows that."""
+        rhs = tableau.is_basic * generic_direction(tableau.held)
+        change = self.problem.linear_part(tableau.is_basic * dot(tableau.matrix, rhs))
+        residual = rhs + tableau.is_basic * jnp.where(self.is_variable, change, -change)
+        return (jnp.abs(residual) <= self.tolerance.tight).all()
 
 
 def _exchange(old: _Tableau, i: Array, j: Array, limits: Array, needed: Array) -> _Tableau:

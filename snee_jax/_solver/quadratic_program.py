@@ -8,15 +8,17 @@ import dataclasses
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._model.program import Program
 from .._numerics.precision import precision
 from .._results import Status
-from .._runtime.control import loop, select, when
+from .._runtime.control import anywhere, first_case, loop, select, when
 from .._runtime.progress import tick
 from .complementarity import Complementarity
+from .kkt.inverse import Inverse
 from .max_terms import with_active_indices
 from .minimum import Effort, Minimum, blank, first_status
 from .model import Model, linearize
@@ -100,8 +102,13 @@ class _Attempts:
         program = self.program
 
         warm = _Guess(self.start, last.attempt, jnp.int32(0), last.result.status, last.interior)
+        none = Inverse.none(self.start) if suits_pivoting(program) else None
         is_cold = last.running & (last.attempt > Attempt.WARM)
-        guess = when(is_cold, lambda: self.guess(last, warm, is_cold), warm)
+        # `when` would copy the inverse, to choose for each row.
+        guess, inverse = jax.lax.cond(
+            anywhere(is_cold), lambda: self.guess(last, warm, is_cold), lambda: (warm, none)
+        )
+        guess = select(is_cold, guess, warm)
         start = guess.point
         if program.max_terms.size:
             start = with_active_indices(program, self.weights, start)
@@ -110,12 +117,14 @@ class _Attempts:
         is_not_finite = guess.status == Status.NOT_FINITE
         is_hopeless = has_diverged | is_infeasible | is_not_finite
 
-        phases = {
-            Phase.RATIO_TEST: guess.attempt >= Attempt.RATIO_TEST,
-            Phase.DEGENERATE: guess.attempt >= Attempt.FURTHER,
-        }
-        phase = jnp.select(list(phases.values()), list(phases), Phase.LOCAL)
-        solver = ActiveSetNewton(program, self.box, phase, self.effort, constant=self.model)
+        phases = [
+            (guess.attempt >= Attempt.RATIO_TEST, Phase.RATIO_TEST),
+            (guess.attempt >= Attempt.FURTHER, Phase.DEGENERATE),
+        ]
+        phase = first_case(phases, Phase.LOCAL)
+        solver = ActiveSetNewton(
+            program, self.box, phase, self.effort, constant=self.model, inverse=inverse
+        )
         point, newton = solver.run(start, self.weights, needed=last.running & ~is_hopeless)
         point = select(newton.converged, point, select(last.has_diverged, last.result.point, start))
 
@@ -138,7 +147,7 @@ class _Attempts:
             result=newton.minimum(point, status, last.result.iterations + guess.iterations),
         )
 
-    def guess(self, last: _State, guess: _Guess, needed: Array) -> _Guess:
+    def guess(self, last: _State, guess: _Guess, needed: Array) -> tuple[_Guess, Inverse | None]:
         """By pivoting, or if that has had its turn or gives up, by the interior-point method."""
         is_rescaled = (last.attempt >= Attempt.RESCALED) & ~last.has_diverged
         problem = Complementarity.of(
@@ -148,12 +157,13 @@ class _Attempts:
             self.model._replace(gradient=jnp.where(last.has_diverged, 0, self.model.gradient)),
             reached=select(is_rescaled, last.result.point.x, self.origin),
         )
+        inverse = None
         if suits_pivoting(self.program):
             pivots = needed & (last.attempt == Attempt.PIVOTING)
-            point, is_found, count = find_active_set(problem, pivots)
+            point, is_found, count, inverse = find_active_set(problem, pivots)
             guess = guess._replace(point=point, iterations=count)
             needed &= ~is_found
-        return when(needed, lambda: self.by_interior_point(problem, guess, needed), guess)
+        return when(needed, lambda: self.by_interior_point(problem, guess, needed), guess), inverse
 
     def by_interior_point(self, problem: Complementarity, last: _Guess, needed: Array) -> _Guess:
         program = self.program

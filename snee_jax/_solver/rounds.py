@@ -24,7 +24,7 @@ from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest
 from .._results import Status
-from .._runtime.control import loop, select, when
+from .._runtime.control import first_case, loop, select, when
 from .._runtime.progress import tick
 from . import probe
 from .external import ExternalSolver
@@ -148,12 +148,12 @@ class _Rounds:
         """Of Newton's method."""
         # Conjugate gradients cannot afford to remove a shift's bias from J, so they try without.
         regularizes = has_descended & (stages > 1) if self.program.matrix_free else has_descended
-        cases = {
-            Phase.RATIO_TEST: (stages == self.last_stage) & self.is_interior,
-            Phase.DEGENERATE: stages >= _STAGES,
-            Phase.REGULARIZED: regularizes,
-        }
-        return jnp.select(list(cases.values()), list(cases), Phase.LOCAL)
+        cases = [
+            ((stages == self.last_stage) & self.is_interior, Phase.RATIO_TEST),
+            (stages >= _STAGES, Phase.DEGENERATE),
+            (regularizes, Phase.REGULARIZED),
+        ]
+        return first_case(cases, Phase.LOCAL)
 
     def ending(
         self,

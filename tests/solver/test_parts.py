@@ -152,7 +152,7 @@ def moved(problem, is_active, side, ratio_test):
     solver = ActiveSetNewton(program, box)
     here, shift = solver.evaluate(point, solver.init_state(point, weights), weights)
     kkt = factorize_kkt(here.model, here.scaling, here.point, shift)
-    step, _ = newton_step(program, box, here, kkt)
+    step, _ = newton_step(program, box, here, kkt.solve)
     return take_step(program, box, here, weights, step, False, ratio_test)
 
 

@@ -13,9 +13,17 @@ from ..model import Model
 from ..point import Point
 from ..scaling import Scaling
 from . import dense, matrix_free, sparse
-from .system import BarrierSolve, Factor, Response, System
+from .system import BarrierSolve, Factor, KKTSolve, Response, System
 
-__all__ = ["KKT", "BarrierSolve", "Response", "barrier_solver", "definite_solver", "factorize_kkt"]
+__all__ = [
+    "KKT",
+    "BarrierSolve",
+    "KKTSolve",
+    "Response",
+    "barrier_solver",
+    "definite_solver",
+    "factorize_kkt",
+]
 
 # A curvature is plainly real if the gradient's terms are within this factor of it.
 _REAL_CURVATURE = 10

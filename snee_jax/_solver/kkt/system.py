@@ -35,6 +35,7 @@ class Factor(Protocol):
     def solve(self, r: Array, c: Array, tolerances: Any, /) -> Response: ...
 
 
+KKTSolve = Callable[[Array, Array, Any], Response]  # see `KKT.solve`
 BarrierSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 
