@@ -111,7 +111,7 @@ def linearize(
         jacobian=jacobian,
         gradient=gradient,
         hessian=hessian if isinstance(hessian, Matrix) else None,
-        hvp=hessian.times if isinstance(hessian, Matrix) else hessian,
+        hvp=hessian.transposed_times if isinstance(hessian, Matrix) else hessian,
         curvature=curvature,
         gradient_size=gradient_size,
         objective_size=objective_size,

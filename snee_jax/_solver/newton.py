@@ -13,6 +13,7 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,7 +21,7 @@ from .._model.program import Program
 from .._numerics.linalg import dot
 from .._numerics.precision import precision
 from .._numerics.vectors import largest
-from .._runtime.control import select, when
+from .._runtime.control import anywhere, select
 from .._runtime.progress import tick
 from .base import OptStep, Solver
 from .convergence import accuracy, is_consistent, value_error
@@ -198,7 +199,7 @@ class ActiveSetNewton(Solver):
         return here._replace(model=model._replace(noise=model.noise + noise)), shift
 
     def _kkt_solver(self, here: Iterate, shift: Array, needed: Array) -> KKTSolve:
-        """It factorises only if the inverse does not serve."""
+        """It factorises unless the inverse serves, which under `vmap` it must for every row."""
         inverse = self.inverse
 
         def factorize() -> KKTSolve:
@@ -209,8 +210,10 @@ class ActiveSetNewton(Solver):
             return factorize()
 
         def solve(r: Array, c: Array, tolerances: Any) -> Response:
-            factorizes = needed & ~inverse.serves(here.point)
-            return when(factorizes, lambda: factorize()(r, c, tolerances), inverse.solve(r, c))
+            factorizes = anywhere(needed & ~inverse.serves(here.point))
+            return jax.lax.cond(
+                factorizes, lambda: factorize()(r, c, tolerances), lambda: inverse.solve(r, c)
+            )
 
         return solve
 
