@@ -16,10 +16,13 @@ import numpy as np
 from jax import Array
 
 from .arrays import is_eager
-from .control import anywhere, first_case, loop, updated_if, varies_like, when
+from .control import anywhere, first_case, loop, select, updated_if, varies_like, when
 from .trees import take
 
 State = TypeVar("State")
+
+# A question of up to this many numbers is computed in every turn: a branch takes longer to compile.
+_SHORT = 500
 
 
 class Stage(abc.ABC, Generic[State]):
@@ -79,6 +82,7 @@ def _in_one_loop(
     shapes = [jax.eval_shape(ask, first) for ask in asks]
     longest = max((shape for shape in shapes if shape is not None), key=_rows)
     nothing = jax.tree.map(jnp.zeros_like, longest)
+    is_short = sum(leaf.size for leaf in jax.tree.leaves(longest)) <= _SHORT
 
     def padded_question(index: int, state: State) -> Any:
         missing = _rows(longest) - _rows(shapes[index])
@@ -106,7 +110,10 @@ def _in_one_loop(
         for index, shape in enumerate(shapes):
             if shape is not None:
                 ask = functools.partial(padded_question, index, state)
-                question = when(turn == index, ask, question)
+                is_due = turn == index
+                question = (
+                    select(is_due, ask(), question) if is_short else when(is_due, ask, question)
+                )
         answer = solve(question)
         for index in range(len(stages)):
             state = updated_if(turn == index, functools.partial(told, index, answer), state)

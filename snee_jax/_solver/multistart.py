@@ -195,7 +195,8 @@ class Multistart(Stage[Progress]):
         """Runs the whole multistart."""
         first = self.begin(request)
         if not self.count:  # then one turn is enough, and a traced call needs no loop
-            return self.tell(first, self.solver.solve(self.ask(first))).best
+            minima = self.solver.solve(self.ask(first))
+            return self.merge(request.weights, first.best._replace(minimum=take(minima, 0)), minima)
         return self.solver.run([self], first).best
 
     def is_pending(self, state: Progress) -> Array:
