@@ -104,11 +104,17 @@ def layers(options):
         agree(ours.result, peer.result, 1e-2, "The gradient")
         row(label, duration(ours.first - ours.median), ours, versus(peer, ours))
 
+    (mean, cov), batch = small, forecasts(small[0], 256)
+    step = jax.jit(training_step(knee_layer(cov), mean, cov))
+    with_tie = batch.at[0, :2].set(batch.max())
+    plain, tied = in_turns(lambda: step(batch), lambda: step(with_tie))
+    table("Training step", "No tie", "One forecast has two best assets")
+    row("Normalised", plain, versus(tied, plain))
+
     table("Peak memory of a process", "Ours", "Moreau")
     for label, case in list(cases.items())[:2]:
         row(label, *(alone(_first_step, build, *case)[1] for build in (_ours, _moreau)))
 
-    (mean, cov), batch = small, forecasts(small[0], 256)
     problem = long_only(mean, cov)
     mapped = [jax.jit(jax.vmap(build("normalised", cov))) for build in (_ours, _moreau)]
     ours, *others = in_turns(

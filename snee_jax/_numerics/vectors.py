@@ -20,12 +20,13 @@ def positive_or(values: Array, fallback: Any) -> Array:
 
 
 def first_true(flags: Array) -> Array:
-    """`argmax`, as a plain reduction, which XLA vectorises."""
+    """Its place, or the last if there is none. Unlike `argmax`, XLA vectorises this."""
     places = np.arange(len(flags), dtype=np.int32)
     return xp.where(flags, places, places[-1]).min()
 
 
 def first_largest(values: Array) -> Array:
+    """Its place, or the first if there is a NaN."""
     return first_true(~(values < values.max()))
 
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from snee_jax._numerics.linalg import dot, factorize, is_definite, solve_factored
+from snee_jax._numerics.linalg import diagonal_of, dot, factorize, is_definite, solve_factored
+from snee_jax._numerics.vectors import first_largest
 from snee_jax._runtime.chunks import vmapped_in_blocks
-from snee_jax._runtime.control import anywhere, updated_if
+from snee_jax._runtime.control import anywhere, first_case, updated_if
 
 
 @pytest.mark.parametrize("n", [3, 12, 60], ids=["inverted", "eliminated", "lapack"])
@@ -41,6 +42,19 @@ def test_every_form_of_a_product_is_the_product(inner):
     products = jax.jit(lambda pairs: [dot(*pair) for pair in pairs])(pairs)
     for product, (left, right) in zip(products, pairs, strict=True):
         assert_allclose(product, left @ right, atol=1e-13, strict=True)
+
+
+def test_the_forms_that_compile_faster_are_numpys():
+    matrices = np.random.default_rng(0).integers(-1, 2, size=(30, 4, 4)).astype(float)
+
+    def ours(matrix):
+        cases = list(zip(matrix[0] > 0, matrix[1], strict=True))
+        return diagonal_of(matrix), first_largest(matrix[0]), first_case(cases, 7)
+
+    diagonals, places, chosen = jax.jit(jax.vmap(ours))(matrices)
+    assert_array_equal(diagonals, matrices.diagonal(axis1=1, axis2=2))
+    assert_array_equal(places, matrices[:, 0].argmax(1))
+    assert_array_equal(chosen, np.select(list(matrices[:, 0].T > 0), list(matrices[:, 1].T), 7))
 
 
 def test_a_batch_is_cut_into_even_blocks():
