@@ -23,12 +23,14 @@ from .._numerics.precision import precision
 from .._numerics.vectors import generic_direction, largest, positive_or
 from .._results import Doubt, Status
 from .._runtime.arrays import NO, YES, to_host, xp
+from .._runtime.batches import only_first_row
 from .._runtime.compile import compiled
 from .._runtime.control import select
 from .._runtime.stages import OnField, Stage, in_stages
 from .._runtime.trees import put, repeat, take
 from .._solver import BatchSolver, Best, Box, ExternalSolver, Minimum, Multistart, Request
 from . import lexicographic, orders
+from .common import borrowed, can_borrow, is_common
 from .dominance import lowest
 from .lexicographic import FaceSearch, Path, accuracy
 from .ties import Settled
@@ -50,6 +52,7 @@ class Alone(NamedTuple):
     noise: Array  # the solver's error in each objective, at its own minimiser
     doubt: Array  # the gravest `Doubt`
     is_lone: Array  # only one of the starts has reached some objective's least value
+    may_borrow: Array  # from the first row of a batch; no longer, once that has not served
 
     def ranges(self, worst: Array, otherwise: Array) -> Array:
         """The ranges up to these values, where they are more than the solver's error."""
@@ -101,7 +104,7 @@ def find_corners(
 ) -> Corners:
     multistart = Multistart(BatchSolver.of(program, external), restarts)
     stages: list[Stage[Corners]] = [
-        _MinimizeAlone(multistart),
+        (_MinimizeOrBorrow if can_borrow(multistart.solver) else _MinimizeAlone)(multistart),
         *(OnField("search", stage) for stage in lexicographic.stages(multistart)),
         _Begin(multistart),
         _KeepOwn(multistart),
@@ -119,7 +122,7 @@ def _nothing_known(solver: BatchSolver) -> Corners:
     ones = xp.ones_like(nothing.f)
     point = Settled.at(ones, nothing)
     return Corners(
-        alone=Alone(zero, repeat(nothing, q), none, -np.inf * ones, ones, zero, NO),
+        alone=Alone(zero, repeat(nothing, q), none, -np.inf * ones, ones, zero, NO, YES),
         own=repeat(point, q),
         farthest=repeat(repeat(point, q), q) if q > 2 else None,
         unbroken=none,
@@ -176,6 +179,7 @@ class _MinimizeAlone(_Stage):
             noise=put(old.noise, index, noise),
             doubt=xp.maximum(old.doubt, best.doubt(weights)),
             is_lone=old.is_lone | best.is_lone,
+            may_borrow=old.may_borrow,
         )
         sizes = largest(xp.where(alone.minima.success[:, None], alone.minima.f, 0), 0)
         return _with_own(state, index, Settled.at(weights, minimum))._replace(
@@ -183,6 +187,33 @@ class _MinimizeAlone(_Stage):
             ranges=alone.ranges(alone.worst, positive_or(sizes, 1)),
             schedule=state.schedule._replace(left=self.is_tied(alone)),
         )
+
+
+class _MinimizeOrBorrow(_MinimizeAlone):
+    """See `common.py`. If what the rows borrow does not serve, they all solve in the next turn."""
+
+    def __init__(self, multistart: Multistart) -> None:
+        super().__init__(multistart)
+        self.is_common = is_common(self.program)
+
+    def borrows(self, alone: Alone) -> Array:
+        return alone.may_borrow & (self.is_common & (self.only(alone.done) > 0)).any()
+
+    def ask(self, state: Corners) -> Request:
+        borrows = self.borrows(state.alone)
+        return super().ask(state)._replace(has_start=~borrows | only_first_row(borrows))
+
+    def tell(self, state: Corners, best: Best) -> Corners:
+        borrows = self.borrows(state.alone)
+        minimum, serves = borrowed(self.program, best.minimum)
+        lent = best._replace(minimum=minimum, worst=xp.where(serves, minimum.f, -np.inf))
+        own = best._replace(minimum=best.minimum.without_tangent())
+        state = super().tell(state, select(borrows, lent, own))
+
+        alone = state.alone
+        repeats = borrows & ~serves
+        alone = alone._replace(done=alone.done - repeats, may_borrow=alone.may_borrow & ~repeats)
+        return state._replace(alone=alone)
 
 
 class _Begin(_Stage):

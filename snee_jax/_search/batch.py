@@ -27,6 +27,7 @@ _MAX_WORKERS = 8
 # In a chunk. Its searches wait for the slowest, so on a CPU it is small unless they end together.
 _VARIABLES = {"cpu": 48, "other": 8192}
 _MOST_ROWS = 512
+_BLOCKS = 4  # of the solver's, which share the cost of a call
 
 Found = tuple[Knee, Assessment | None]  # assessed only if the rows' payoff tables were needed
 
@@ -45,7 +46,7 @@ def default_chunk_size(problem: Traced, count: int, devices: list[Any]) -> int:
     on_cpu = devices[0].platform == "cpu"
     size = _VARIABLES["cpu" if on_cpu else "other"] // n
     if problem.kind is Kind.QUADRATIC and problem.sparsity is None and len(problem.names) == 2:
-        size = max(size, min(rows_in_cache(n, problem.m), _MOST_ROWS))
+        size = max(size, min(_BLOCKS * rows_in_cache(n, problem.m), _MOST_ROWS))
     return max(min(size, -(-count // _workers(devices))), 1)
 
 

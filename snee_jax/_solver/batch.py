@@ -45,7 +45,7 @@ _MOST_WORK = 20_000
 # An eager call solves up to this many rows in each lane, as long as their results are this small.
 _MOST_PASSES = 32
 _MOST_NUMBERS = 2**15
-_CACHED_ENTRIES = 2**18  # of the Hessians and the Jacobians
+_CACHED_ENTRIES = 2**16  # of the Hessians and the Jacobians
 
 
 class Task(NamedTuple):

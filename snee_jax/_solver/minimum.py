@@ -31,6 +31,7 @@ class Tangent(NamedTuple):
     f: Array  # J
     is_zero: Array  # for each objective: its column of J is zero, to the problem's own scale
     is_unbounded: Array  # for each objective: its column of J is infinite
+    is_sole: Array  # pivoting has proved that no objective at all could have such a column
 
 
 class Minimum(NamedTuple):
@@ -82,7 +83,7 @@ def blank(q: int, point: Point) -> Minimum:
     return Minimum(
         point=point,
         rows=xp.zeros(q + m, dtype),
-        tangent=Tangent(dx, dy, df, no, no),
+        tangent=Tangent(dx, dy, df, no, no, xp.asarray(False)),
         status=xp.asarray(Status.NOT_CONVERGED, np.int32),
         error=xp.asarray(np.inf, dtype),
         maybe_tied=xp.asarray(False),

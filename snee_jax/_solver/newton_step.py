@@ -150,4 +150,4 @@ def tangent(here: Iterate, weights: Array, response: Response) -> Tangent:
     # Objectives that share a minimiser have gradients of pure round-off there.
     is_shared = (jnp.abs(dx * weights) <= NEWTON.zero_tangent * here.x_margin[:, None]).all()
     is_zero = is_blocked | (is_shared & (weights > 0))
-    return Tangent(dx, dy, df, is_zero, response.flat[columns] & ~is_zero)
+    return Tangent(dx, dy, df, is_zero, response.flat[columns] & ~is_zero, jnp.array(False))

@@ -135,6 +135,8 @@ class _Attempts:
             Status.NOT_FINITE: is_not_finite,
         }
         status = first_status(endings)
+        tangent = newton.tangent._replace(is_sole=guess.attempt == Attempt.PIVOTING)
+        newton = newton._replace(tangent=tangent)
         has_more = ~last.has_diverged & (has_diverged | (guess.attempt < Attempt.RATIO_TEST))
         # A run that has not arrived cannot be taken further.
         has_arrived = (guess.status == Status.SUCCESS) & ~has_diverged

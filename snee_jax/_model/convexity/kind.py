@@ -9,7 +9,6 @@ import numpy as np
 
 from ..._runtime.compile import own_promotion
 from .. import paths
-from ..graph.graph import Step
 from ..graph.operations import Role
 from ..traced import Kind, Traced
 from .facts import AFFINE, QUADRATIC, Facts, Sign, Truth, both, either
@@ -125,28 +124,11 @@ def _are_proved(proof: Proof, parts: list[_Part]) -> list[Truth]:
 
 def _moving_parts(proof: Proof, senses: np.ndarray) -> Iterator[_Part]:
     start = 0
-    for slot in _parts(proof, proof.graph.outputs[0]):
+    for slot in proof.flow.parts(proof.graph.outputs[0], proof.rests):
         size = proof.graph.types[slot].size
         if proof.moves(slot) and size:
             yield _Part(slot, start, senses[start : start + size])
         start += size
-
-
-def _parts(proof: Proof, slot: int) -> Iterator[int]:
-    """The arrays that were joined into this one, in the order of its entries."""
-    step = proof.flow.makers.get(slot)
-    if step is None or slot in proof.rests or not _joins(proof, step):
-        yield slot
-    else:
-        for operand in step.operands:
-            yield from _parts(proof, operand)
-
-
-def _joins(proof: Proof, step: Step) -> bool:
-    """Whether the result is the entries of the operands, one after another."""
-    if step.name in ("concatenate", "stack"):
-        return not step.params.get("dimension", step.params.get("axis"))
-    return proof.flow.keeps_order(step)
 
 
 def _culprit(proof: Proof, slot: int, sense: int) -> str:

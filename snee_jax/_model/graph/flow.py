@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Container, Iterator
 
 import jax.numpy as jnp
 
@@ -77,6 +78,21 @@ class Flow:
         """The two squares in each `hypot`. One that is data may hold a zero, which is a kink."""
         sums = (idiom.operands[0] for idiom in self.graph.idioms.values() if idiom.name == "hypot")
         return {leg for slot in sums for leg in self.makers[slot].operands}
+
+    def parts(self, slot: int, whole: Container[int] = ()) -> Iterator[int]:
+        """The arrays that were joined into this one, in order. Those in `whole` stay so."""
+        step = self.makers.get(slot)
+        if step is None or slot in whole or not self._joins(step):
+            yield slot
+        else:
+            for operand in step.operands:
+                yield from self.parts(operand, whole)
+
+    def _joins(self, step: Step) -> bool:
+        """Whether the result is the entries of the operands, one after another."""
+        if step.name in ("concatenate", "stack"):
+            return not step.params.get("dimension", step.params.get("axis"))
+        return self.keeps_order(step)
 
     def _sources(self, allowed: set[int]) -> set[int]:
         """The slots from which a path of `allowed` slots leads to the result."""
