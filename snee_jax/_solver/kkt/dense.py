@@ -107,6 +107,9 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
     if alone is not None:
         regularized = jnp.where(pinned | pinned[:, None], identity, regularized)
 
+    # Against the round-off of projecting. It regularises too, so a flat direction may rest on it.
+    margin = precision(hessian.dtype).flat * (basis**2).sum(0)
+
     def reduce() -> tuple[Array, Array]:
         """P H P + (I − P) for the regularised H, and Q H for the plain one.
 
@@ -115,12 +118,11 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
         image = dot(basis, hessian)
         u = jnp.where(pinned, 0, image) + regularization * basis
         u -= (dot(dot(u, basis.T), basis) + basis) / 2
-        margin = precision(hessian.dtype).flat * (basis**2).sum(0)
         return regularized - dot(u.T, basis) - dot(basis.T, u) + margin * identity, image
 
     may_skip = alone is not None and len(basis) > _LARGE_BASIS
     reduced, image = when(basis[0].any(), reduce, (regularized, basis)) if may_skip else reduce()
-    return _NullSpace(factorize(reduced), regularization, basis, mix, image, alone)
+    return _NullSpace(factorize(reduced), regularization + margin, basis, mix, image, alone)
 
 
 def _singletons(hessian: Array, rows: Array, priority: Array) -> _Singletons:
