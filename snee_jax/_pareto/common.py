@@ -1,8 +1,8 @@
 """Solves once for a whole batch what its rows have in common.
 
 A portfolio's least risk does not depend on the forecast. `vmap` cannot use that, since all the
-objectives go to one copy of the solver. So under `vmap` only the first row minimises
-such an objective, and the others borrow its result.
+objectives go to one copy of the solver. So only the first row minimises such an objective, and the
+others borrow its result.
 """
 
 import jax
@@ -19,7 +19,7 @@ from .._solver.principal_pivoting import suits_pivoting
 
 
 def can_borrow(solver: BatchSolver) -> bool:
-    """Only pivoting proves a minimiser the only one, and kinks add rows for other objectives."""
+    """It takes pivoting's proof that a minimiser is unique, and no other objective's kinks."""
     program = solver.program
     pivots = program.quadratic and solver.external is None and suits_pivoting(program)
     return pivots and program.piece is None and not is_eager()
