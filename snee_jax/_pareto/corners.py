@@ -190,7 +190,11 @@ class _MinimizeAlone(_Stage):
 
 
 class _MinimizeOrBorrow(_MinimizeAlone):
-    """See `common.py`. If what the rows borrow does not serve, they all solve in the next turn."""
+    """Under `vmap`, only the first row minimises an objective that is the same in every row.
+
+    The others borrow its minimiser. If that is not unique, or some row's values at it are not
+    finite, each row solves for itself in the next turn.
+    """
 
     def __init__(self, multistart: Multistart) -> None:
         super().__init__(multistart)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def is_batched(tree: Any) -> Array:
-    """Whether `vmap` maps over any leaf."""
+    """Whether `vmap` maps over any leaf. The answer is one constant for the whole batch."""
     return _false([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)])
 
 

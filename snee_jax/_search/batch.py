@@ -27,7 +27,7 @@ _MAX_WORKERS = 8
 # In a chunk. Its searches wait for the slowest, so on a CPU it is small unless they end together.
 _VARIABLES = {"cpu": 48, "other": 8192}
 _MOST_ROWS = 512
-_BLOCKS = 4  # of the solver's, which share the cost of a call
+_BLOCKS = 4  # of the solver's blocks in one chunk, to share the cost of a call from Python
 
 Found = tuple[Knee, Assessment | None]  # assessed only if the rows' payoff tables were needed
 

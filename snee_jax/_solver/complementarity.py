@@ -96,6 +96,7 @@ class Complementarity(NamedTuple):
         return self.offset + self.linear_part(v)
 
     def linear_part(self, v: Array) -> Array:
+        """F(v) − F(0)."""
         x, y = jnp.split(v, [self.program.n])
         pushes = self.hessian.times(x) + self.jacobian.transposed_times(y)
         return jnp.append(pushes, -self.jacobian.times(x))

@@ -31,7 +31,7 @@ class Tangent(NamedTuple):
     f: Array  # J
     is_zero: Array  # for each objective: its column of J is zero, to the problem's own scale
     is_unbounded: Array  # for each objective: its column of J is infinite
-    is_sole: Array  # pivoting has proved that no objective at all could have such a column
+    is_sole: Array  # pivoting has proved x the only minimiser, whatever the other objectives are
 
 
 class Minimum(NamedTuple):

@@ -111,6 +111,7 @@ def linearize(
         jacobian=jacobian,
         gradient=gradient,
         hessian=hessian if isinstance(hessian, Matrix) else None,
+        # H is symmetric, and under `vmap` XLA multiplies by it faster from the left.
         hvp=hessian.transposed_times if isinstance(hessian, Matrix) else hessian,
         curvature=curvature,
         gradient_size=gradient_size,

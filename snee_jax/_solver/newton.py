@@ -199,7 +199,10 @@ class ActiveSetNewton(Solver):
         return here._replace(model=model._replace(noise=model.noise + noise)), shift
 
     def _kkt_solver(self, here: Iterate, shift: Array, needed: Array) -> KKTSolve:
-        """It factorises unless the inverse serves, which under `vmap` it must for every row."""
+        """Solves the KKT equations by pivoting's inverse if that fits, and otherwise factorises.
+
+        Under `vmap`, all the rows factorise if any must.
+        """
         inverse = self.inverse
 
         def factorize() -> KKTSolve:

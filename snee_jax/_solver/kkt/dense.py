@@ -107,7 +107,8 @@ def factorize_kkt(matrix: Matrix, system: System) -> Factor:
     if alone is not None:
         regularized = jnp.where(pinned | pinned[:, None], identity, regularized)
 
-    # Against the round-off of projecting. It regularises too, so a flat direction may rest on it.
+    # This keeps the matrix definite despite the round-off of projecting. It adds to the
+    # regularisation, so the refinement and the test for a flat direction must count it too.
     margin = precision(hessian.dtype).flat * (basis**2).sum(0)
 
     def reduce() -> tuple[Array, Array]:

@@ -37,10 +37,14 @@ class Inverse(NamedTuple):
         return cls(matrix, zeros.astype(bool), zeros, jnp.ones((), zeros.dtype), jnp.array(False))
 
     def serves(self, point: Point) -> Array:
+        """Whether it is accurate, and belongs to the working set of this point."""
         return self.is_valid & (self.is_basic == jnp.append(~point.fixed, point.active)).all()
 
     def solve(self, r: Array, c: Array) -> Response:
-        """As `KKT.solve`. A matrix that has an accurate inverse has no flat direction."""
+        """Solves H dx + Aᵀ dy = −r and A dx = −c, for columns of right-hand sides.
+
+        A matrix that has an accurate inverse has no flat direction.
+        """
         rhs = jnp.where(self.is_basic, jnp.hstack([r.T, c.T]) * (self.units / self.scale), 0)
         solution = jnp.where(self.is_basic, dot(rhs, self.matrix) * self.units, 0)
         dx, dy = jnp.split(solution.T, [len(r)])
