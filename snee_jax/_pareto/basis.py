@@ -34,8 +34,7 @@ class _Pivots(NamedTuple):
 def with_basic_multipliers(program: Program, box: Box, model: Model, point: Point) -> Point:
     """The same x, with an active set that is a basis. `model` is that of `point`."""
     length = box.magnitude(point.x)
-    norms = positive_or(model.jacobian.row_norms(length), 1)
-    rows = model.jacobian.scaled(1 / norms, length).entries
+    rows, norms = _unit_rows(model, length)
     least, most = (limit * norms for limit in _limits(program, model, point))
     negligible = precision(program.dtype).rank
 
@@ -83,6 +82,22 @@ def with_basic_multipliers(program: Program, box: Box, model: Model, point: Poin
         has_left = (point.active & ~last.active)[program.kink_rows]
         slope = jnp.where(has_left, jnp.sign(last.y[program.kink_rows]), cast(Array, slope))
     return Point(point.x, jnp.where(last.active, last.y / norms, 0), last.active, last.side, slope)
+
+
+def is_vertex(box: Box, model: Model, point: Point) -> Array:
+    """Whether the active constraints alone determine x."""
+    if not point.y.size:
+        return point.fixed.all()
+    rows, _ = _unit_rows(model, box.magnitude(point.x))
+    held = jnp.where(point.active[:, None] & ~point.fixed, rows, 0)
+    basis, _ = row_basis(held, jnp.ones_like(point.y))
+    return (basis != 0).any(1).sum() == (~point.fixed).sum()
+
+
+def _unit_rows(model: Model, length: Array) -> tuple[Array, Array]:
+    """The Jacobian for variables of these lengths, with rows of norm 1, and their norms before."""
+    norms = positive_or(model.jacobian.row_norms(length), 1)
+    return model.jacobian.scaled(1 / norms, length).entries, norms
 
 
 def _limits(program: Program, model: Model, point: Point) -> tuple[Array, Array]:

@@ -5,12 +5,11 @@ objectives go to one copy of the solver. So only the first row minimises such an
 others borrow its result.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.graph.flow import flow_of
 from .._model.program import Program
+from .._model.reads import read_by_feasible_set, read_by_objectives
 from .._runtime.arrays import is_eager
 from .._runtime.batches import is_batched, of_first_row
 from .._runtime.control import anywhere
@@ -26,23 +25,10 @@ def can_borrow(solver: BatchSolver) -> bool:
 
 
 def is_common(program: Program) -> Array:
-    """For each objective: whether there is a batch, all of whose rows minimise it alike.
-
-    The functions are evaluated only to see what `vmap` maps over. The compiler removes that.
-    """
-    constants, args, _ = program.data
-    x = program.unravel(program.x0)
-    arguments = jax.tree.leaves((x, args))
-    objectives, *others = program.graphs
-    pairs = zip(others, constants[1:], strict=True)
-    constraints = [graph(own, *arguments) for graph, own in pairs if graph.size]
-    feasible_set = (program.x0, program.lower, program.upper, constraints)
-
-    values = objectives.values(constants[0], *arguments)
-    flags = []
-    for slot in flow_of(objectives, len(jax.tree.leaves(x))).parts(objectives.outputs[0]):
-        flags += [~is_batched((feasible_set, values[slot]))] * objectives.types[slot].size
-    return jnp.stack(flags) & is_batched(program)
+    """For each objective: whether there is a batch, all of whose rows minimise it alike."""
+    feasible_set = read_by_feasible_set(program)
+    differs = [is_batched((feasible_set, own)) for own in read_by_objectives(program)]
+    return is_batched(program) & ~jnp.stack(differs)
 
 
 def borrowed(program: Program, minimum: Minimum) -> tuple[Minimum, Array]:

@@ -18,7 +18,8 @@ from .._runtime.control import select
 from .._runtime.trees import frozen
 from .._solver import Minimum, Point
 from .implicit import shielded
-from .smooth import ActiveSet, Smooth, active_set, block_size, with_derivatives
+from .motion import with_moving_x
+from .smooth import ActiveSet, Smooth, block_size
 
 # A descent method cannot see which constraints a tiny weight presses on. So a perturbation starts
 # large, and falls to the tolerance `loose` in this many levels, which Newton's method can follow.
@@ -108,7 +109,7 @@ def _reported(program: Program, row: Settled) -> tuple[Array, Array]:
         f = exact.reported_f()
         if not program.differentiated:
             return x, f
-        proxy = with_derivatives(active_set(program, row.proxy_weights, row.proxy))
+        proxy = with_moving_x(program, row.proxy_weights, row.proxy)
         return moving_like(x, proxy.reported_x()), moving_like(f, proxy.reported_f())
 
     return shielded(report, row.minimum.success, program, row)

@@ -39,13 +39,13 @@ class Flow:
     @functools.cached_property
     def varying(self) -> set[int]:
         """The moving slots whose derivative reaches the result."""
-        return self._sources(self.moving)
+        return self.graph.sources(self.graph.outputs, self.moving)
 
     @functools.cached_property
     def live(self) -> set[int]:
         """The slots whose value reaches the result, other than through `stop_gradient`."""
         stopped = {step.results[0] for step in self.graph.steps if step.name == "stop_gradient"}
-        return self._sources(set(range(len(self.graph.types))) - stopped)
+        return self.graph.sources(self.graph.outputs, set(range(len(self.graph.types))) - stopped)
 
     @functools.cached_property
     def nonnegative(self) -> set[int]:
@@ -93,14 +93,6 @@ class Flow:
         if step.name in ("concatenate", "stack"):
             return not step.params.get("dimension", step.params.get("axis"))
         return self.keeps_order(step)
-
-    def _sources(self, allowed: set[int]) -> set[int]:
-        """The slots from which a path of `allowed` slots leads to the result."""
-        reached = allowed.intersection(self.graph.outputs)
-        for step in reversed(self.graph.steps):
-            if not reached.isdisjoint(step.results):
-                reached.update(allowed.intersection(step.operands))
-        return reached
 
     def is_inexact(self, slot: int) -> bool:
         return jnp.issubdtype(self.graph.types[slot].dtype, jnp.inexact)

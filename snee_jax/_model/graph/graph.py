@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -153,6 +153,15 @@ class Graph:
         for step in self.steps:
             if not reached.isdisjoint(step.operands):
                 reached.update(step.results)
+        return reached
+
+    def sources(self, slots: Iterable[int], through: Container[int] | None = None) -> set[int]:
+        """These slots, and all from which they are computed, by a path `through` those given."""
+        through = range(len(self.types)) if through is None else through
+        reached = {slot for slot in slots if slot in through}
+        for step in reversed(self.steps):
+            if not reached.isdisjoint(step.results):
+                reached.update(slot for slot in step.operands if slot in through)
         return reached
 
 
