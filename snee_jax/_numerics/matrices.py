@@ -60,6 +60,8 @@ class Matrix(abc.ABC):
         return jnp.sqrt(self.scaled(columns=lengths).row_squares())
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Dense(Matrix):
     def by_row(self, vector: Array) -> Array:
         return vector[:, None]

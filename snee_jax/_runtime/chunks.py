@@ -1,7 +1,6 @@
 """Mapping over many rows in bounded memory, with or without a progress bar."""
 
 import functools
-import math
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +9,11 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 
 from .arrays import is_eager, to_host
 from .compile import compiled
 from .packing import Packed, pack
-from .trees import PyTree, concatenate, flatten_tree, take
+from .trees import PyTree, concatenate, take
 
 T = TypeVar("T")
 
@@ -64,28 +62,6 @@ def rowwise(light: bool = False) -> Callable[[Callable[[Any, Any], T]], Callable
         return call
 
     return decorate
-
-
-def vmapped_in_blocks(function: Callable[..., T], size: int) -> Callable[..., T]:
-    """`function`, which `vmap` runs on at most `size` rows at once. It has no derivative.
-
-    It is called twice, so it should be `compiled`.
-    """
-    blocked = custom_vmap(function)
-
-    @blocked.def_vmap
-    def over_rows(count: int, is_batched: Any, *args: Any) -> tuple[T, Any]:
-        leaves, structure = flatten_tree(args)
-        rows = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(is_batched)) if flag}
-
-        def on_row(row: dict[int, Any]) -> T:
-            return function(*structure.unflatten(row.get(*item) for item in enumerate(leaves)))
-
-        even = math.ceil(count / math.ceil(count / size)) if count else size
-        results = map_blocks(jax.vmap(on_row), rows, even)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return blocked
 
 
 def take_block(rows: PyTree, first: int, size: int) -> PyTree:

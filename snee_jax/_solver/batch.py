@@ -21,11 +21,11 @@ from .._model.program import Program
 from .._model.traced import Kind
 from .._results import Status
 from .._runtime.arrays import NO, YES, is_eager, to_host, xp
-from .._runtime.chunks import vmapped_in_blocks
 from .._runtime.compile import compiled
 from .._runtime.control import anywhere, loop, select, varies_like, vary_with
 from .._runtime.packing import Packed, pack
 from .._runtime.progress import count_rows
+from .._runtime.queue import queued
 from .._runtime.stages import Stage, in_stages
 from .._runtime.trees import put, repeat, take
 from .external import ExternalSolver
@@ -156,10 +156,11 @@ class BatchSolver:
         def solve(program: Program, box: Box, tasks: Packed[Task]) -> Packed[Minimum]:
             return _solve(program, box, tasks, *settings)
 
-        if not program.dense or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        if not program.dense:
             return solve(program, self.box, tasks)
         size = rows_in_cache(program.n, program.m) // min(self.lanes, len(tasks))
-        return vmapped_in_blocks(solve, max(size, 1))(program, self.box, tasks)
+        needed, nothing = tasks.unpack().needed.any(), pack(repeat(self.nothing, len(tasks)))
+        return queued(solve, (program, self.box, tasks), needed, nothing, max(size, 1))
 
     @property
     def _like(self) -> Task:

@@ -15,8 +15,10 @@ from jax import Array
 from .._model.program import Program
 from .._numerics.precision import precision
 from .._results import Status
+from .._runtime.compile import compiled
 from .._runtime.control import anywhere, first_case, loop, select, when
 from .._runtime.progress import tick
+from .._runtime.queue import queued
 from .complementarity import Complementarity
 from .kkt.inverse import Inverse
 from .max_terms import with_active_indices
@@ -27,6 +29,10 @@ from .point import Box, Point
 from .predictor_corrector import Iterate, PredictorCorrector, start_iterate
 from .principal_pivoting import find_active_set, suits_pivoting
 from .settings import MEHROTRA
+
+# Under `vmap`, the few rows on which pivoting gives up go on in blocks of this size. It holds all
+# the lanes of `batch.py`, which thus compile no queue.
+_BLOCK = 16
 
 
 class Attempt(enum.IntEnum):
@@ -93,11 +99,6 @@ class _Attempts:
     origin: Array  # x0
     model: Model  # there
 
-    @property
-    def has_rows(self) -> bool:
-        """Whether anything but bounds can enter or leave the active set."""
-        return self.program.m > self.program.equalities
-
     def next_attempt(self, last: _State) -> _State:
         program = self.program
 
@@ -159,30 +160,38 @@ class _Attempts:
             self.model._replace(gradient=jnp.where(last.has_diverged, 0, self.model.gradient)),
             reached=select(is_rescaled, last.result.point.x, self.origin),
         )
-        inverse = None
-        if suits_pivoting(self.program):
-            pivots = needed & (last.attempt == Attempt.PIVOTING)
-            point, is_found, count, inverse = find_active_set(problem, pivots)
-            guess = guess._replace(point=point, iterations=count)
-            needed &= ~is_found
-        return when(needed, lambda: self.by_interior_point(problem, guess, needed), guess), inverse
+        if not suits_pivoting(self.program):
+            return _by_interior_point(problem, guess, needed), None
 
-    def by_interior_point(self, problem: Complementarity, last: _Guess, needed: Array) -> _Guess:
-        program = self.program
-        tolerance = precision(program.dtype)
+        pivots = needed & (last.attempt == Attempt.PIVOTING)
+        point, is_found, count, inverse = find_active_set(problem, pivots)
+        guess = guess._replace(point=point, iterations=count)
+        needed &= ~is_found
 
-        # Newton's method soon mends a wrong guess at the bounds, but not one at the other rows.
-        goal = tolerance.rank if self.has_rows else max(tolerance.rank, MEHROTRA.goal_for_bounds)
-        goal_now = jnp.where(last.attempt >= Attempt.FURTHER, tolerance.eps, goal)
-        solver = PredictorCorrector(problem, goal_now.astype(program.dtype))
-        resumes = last.attempt == Attempt.FURTHER
-        entry = select(resumes, last.interior, start_iterate(program))
-        end, state = solver.run(entry, resumes, needed=needed)
-        return _Guess(
-            point=problem.point(end.v, state.touching),
-            attempt=jnp.maximum(last.attempt, Attempt.INTERIOR).astype(jnp.int32),
-            # A run that resumes another begins its count at 1.
-            iterations=last.iterations + state.iter_num - resumes,
-            status=state.status,
-            interior=end,
-        )
+        def for_the_rest() -> _Guess:
+            args = (problem, guess, needed)
+            return queued(compiled()(_by_interior_point), args, needed, guess, _BLOCK)
+
+        return when(needed, for_the_rest, guess), inverse
+
+
+def _by_interior_point(problem: Complementarity, last: _Guess, needed: Array) -> _Guess:
+    program = problem.program
+    tolerance = precision(program.dtype)
+
+    # Newton's method soon mends a wrong guess at the bounds, but not one at the other rows.
+    has_rows = program.m > program.equalities
+    goal = tolerance.rank if has_rows else max(tolerance.rank, MEHROTRA.goal_for_bounds)
+    goal_now = jnp.where(last.attempt >= Attempt.FURTHER, tolerance.eps, goal)
+    solver = PredictorCorrector(problem, goal_now.astype(program.dtype))
+    resumes = last.attempt == Attempt.FURTHER
+    entry = select(resumes, last.interior, start_iterate(program))
+    end, state = solver.run(entry, resumes, needed=needed)
+    return _Guess(
+        point=problem.point(end.v, state.touching),
+        attempt=jnp.maximum(last.attempt, Attempt.INTERIOR).astype(jnp.int32),
+        # A run that resumes another begins its count at 1.
+        iterations=last.iterations + state.iter_num - resumes,
+        status=state.status,
+        interior=end,
+    )

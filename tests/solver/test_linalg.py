@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from snee_jax._numerics.linalg import diagonal_of, dot, factorize, is_definite, solve_factored
 from snee_jax._numerics.vectors import first_largest
-from snee_jax._runtime.chunks import vmapped_in_blocks
-from snee_jax._runtime.control import anywhere, first_case, updated_if
+from snee_jax._runtime.control import first_case, updated_if
 
 
 @pytest.mark.parametrize("n", [3, 12, 60], ids=["inverted", "eliminated", "lapack"])
@@ -55,16 +54,6 @@ def test_the_forms_that_compile_faster_are_numpys():
     assert_array_equal(diagonals, matrices.diagonal(axis1=1, axis2=2))
     assert_array_equal(places, matrices[:, 0].argmax(1))
     assert_array_equal(chosen, np.select(list(matrices[:, 0].T > 0), list(matrices[:, 1].T), 7))
-
-
-def test_a_batch_is_cut_into_even_blocks():
-    def with_neighbours(shared, row):
-        return shared + row, anywhere(row == 0)
-
-    blocked = vmapped_in_blocks(jax.jit(with_neighbours), size=4)
-    sums, is_beside_zero = jax.jit(jax.vmap(blocked, (None, 0)))(10, np.arange(5))
-    assert_array_equal(sums, np.arange(10, 15))
-    assert_array_equal(is_beside_zero, [True, True, True, False, False])
 
 
 def test_only_the_rows_that_ask_for_it_are_updated_and_only_once():

@@ -119,13 +119,20 @@ def sensitivities_in_valleys(gap):
     return snee.sensitivity(in_a_valley(gap, 10 * gap)[1], [0.5, 0.5])
 
 
-def test_a_tied_row_of_a_batch_gets_the_centre_of_its_face_and_leaves_the_others_alone():
-    def solve(slope):
-        return snee.solve(on_a_triangle(0.0, slope, 1.0), [1, 1])
+def test_tied_rows_of_a_batch_get_the_centres_of_their_faces_and_leave_the_others_alone():
+    def solve(slope, room):
+        return snee.solve(on_a_triangle(0.0, slope, room), [1, 1])
 
-    found = jax.jit(jax.vmap(solve))(np.array([[-1.0, -2], [-1, -1], [-3, -2]]))
-    assert found.success.all()
-    assert_allclose(found.x, [[0, 1], [0.5, 0.5], [1, 0]], atol=1e-6)
+    # More rows are tied or infeasible than one block of the predictor–corrector method holds.
+    rng = np.random.default_rng(0)
+    kinds, rooms = rng.integers(3, size=70), rng.uniform(-0.5, 2, 70)
+    slopes = np.array([[-1.0, -2], [-1, -1], [-3, -2]])[kinds]
+    expected = np.array([[0, 1], [0.5, 0.5], [1, 0]])[kinds] * rooms[:, None]
+    found = jax.jit(jax.vmap(solve))(slopes, rooms)
+    assert_array_equal(
+        found.status, np.where(rooms > 0, snee.Status.SUCCESS, snee.Status.INFEASIBLE)
+    )
+    assert_allclose(found.x[rooms > 0], expected[rooms > 0], atol=1e-6)
 
 
 def test_what_it_finds_on_random_linear_programs_is_what_highs_does():
