@@ -106,10 +106,10 @@ def layers(options):
 
     (mean, cov), batch = small, forecasts(small[0], 256)
     step = jax.jit(training_step(knee_layer(cov), mean, cov))
-    with_tie = batch.at[0, :2].set(batch.max())
-    plain, tied = in_turns(lambda: step(batch), lambda: step(with_tie))
-    table("Training step", "No tie", "One forecast has two best assets")
-    row("Normalised", plain, versus(tied, plain))
+    with_ties = [batch.at[::spacing, :2].set(batch.max()) for spacing in (256, 32)]
+    plain, *tied = in_turns(*(functools.partial(step, each) for each in (batch, *with_ties)))
+    table("Training step", "No tie", "One forecast has two best assets", "Eight have")
+    row("Normalised", plain, *(versus(each, plain) for each in tied))
 
     table("Peak memory of a process", "Ours", "Moreau")
     for label, case in list(cases.items())[:2]:
