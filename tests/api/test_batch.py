@@ -27,6 +27,7 @@ def test_batch_of_any_size_with_a_failure_and_shared_data(capsys):
         snee.find_knee_batch(problem, (centres[0], None))
 
 
+@pytest.mark.slow
 def test_a_proof_for_shared_data_is_not_reused_once_that_data_varies():
     def objectives(x, curvature, aim):
         return [curvature * x**2, 0.1 * (x - aim) ** 2]

@@ -33,6 +33,7 @@ def test_eager_calls_share_a_solver_and_agree_with_jit(compilations):
     assert_allclose(knee.f, jax.jit(snee.find_knee)(scaled).f, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_sitting_compiles_two_solvers_and_the_second_only_for_a_limit_that_binds(compilations):
     def objectives(x):
         return jnp.log(1 + ((x - np.eye(3)) ** 2).sum(1)) + x[0] ** 7 / 99

@@ -169,6 +169,7 @@ def test_bad_limits_and_targets(levels, message):
         snee.solve_target(pair(), levels)
 
 
+@pytest.mark.slow
 def test_an_even_front_of_two_objectives():
     front = snee.pareto_front(arc(-0.8), 20, scalarization="target")
     assert_allclose(np.abs(np.diff(front.f[:, 0] - front.f[:, 1])), np.full(20, 0.1), atol=1e-8)

@@ -35,6 +35,7 @@ def triangle(centres):
     )
 
 
+@pytest.mark.slow
 def test_eager_calls_under_the_strictest_settings():
     with strictest():
         problem = snee.normalize(triangle(CENTRES))

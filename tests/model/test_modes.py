@@ -49,6 +49,7 @@ def test_pendulum(integrate, tolerance):
     assert_allclose(solution.f, [0.93702865, 0.31420696], atol=tolerance)
 
 
+@pytest.mark.slow
 def test_no_second_derivative_names_the_way_on():
     with pytest.raises(TypeError, match=r"diffrax\.ForwardMode\(\)"):
         pendulum(by_diffrax)

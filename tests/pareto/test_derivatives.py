@@ -114,6 +114,7 @@ def test_masked_failure_leaves_the_gradient_right_through_normalize():
     )
 
 
+@pytest.mark.slow
 def test_grad_without_jit_compiles_once_and_matches_differences(compilations):
     def loss(centres):
         problem = snee.Problem(lambda x: ((x - centres) ** 2).sum(1), np.zeros(2))

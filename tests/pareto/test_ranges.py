@@ -47,6 +47,7 @@ def test_free_slack_variables_set_no_range(x64, tolerance):
         assert_allclose(snee.find_knee(problem).f, [311.36, 20.562], rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_corners_where_a_sum_of_violations_is_zero():
     """RE33 of Tanabe and Ishibuchi (2020). The values are from every order on a fine grid."""
 
@@ -76,6 +77,7 @@ def test_a_restart_beyond_a_pole_sets_no_range():
     assert 0 < snee.find_knee(problem).x < 0.9
 
 
+@pytest.mark.slow
 def test_every_order_of_a_linear_program_with_ties():
     def corner(prices, order):
         rows, limits = [np.ones(6)], [4]

@@ -77,6 +77,7 @@ def line(shift):
     return snee.Problem(objectives, 1.0, args=(shift,), bounds=(-9, 9))
 
 
+@pytest.mark.slow
 def test_on_a_flat_stretch_the_weights_are_the_nearest_to_equal():
     knee = snee.find_knee(line(0.0))
     assert_allclose(knee.weights, 1 / 3, atol=1e-7)

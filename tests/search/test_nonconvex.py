@@ -71,6 +71,7 @@ def test_limits_are_met_or_found_infeasible_from_any_start(crash):
 
 @disagreeing
 @pytest.mark.filterwarnings("ignore:This is an end")
+@pytest.mark.slow
 def test_random_indefinite_quadratics():
     for seed in range(25):
         problem = nonconvex.indefinite(seed, 2, 3).replace(scale=[1, 1])

@@ -15,6 +15,7 @@ seeds = st.integers(0, 10_000)
 
 
 @given(seeds, st.booleans(), st.lists(st.floats(0.05, 2), min_size=3, max_size=3))
+@pytest.mark.slow
 def test_jacobian_is_the_hessian_of_a_concave_homogeneous_function(seed, constrained, weights):
     problem = convex(convex_data(seed), constrained)
     result = snee.sensitivity(problem, weights)
@@ -29,6 +30,7 @@ def test_jacobian_is_the_hessian_of_a_concave_homogeneous_function(seed, constra
 
 @pytest.mark.filterwarnings("ignore:The knee is at a corner")
 @given(seeds, st.booleans(), st.permutations(range(3)))
+@pytest.mark.slow
 def test_permuting_the_objectives_permutes_the_knee(seed, constrained, order):
     data = convex_data(seed)
     permuted = data | {key: data[key][order] for key in ("hessians", "centres", "slopes")}
@@ -137,6 +139,7 @@ def test_objectives_that_do_not_conflict():
         snee.normalize(problem)
 
 
+@pytest.mark.slow
 def test_linear_problem_has_only_corners():
     problem = snee.Problem(
         lambda x: x * np.array([1, 2, 3]),

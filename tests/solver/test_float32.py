@@ -23,6 +23,7 @@ def test_float32_agrees_with_float64(name):
     assert min(np.abs(np.asarray(knee.x) - x).max() for x in choices) < 2e-3
 
 
+@pytest.mark.slow
 def test_float32_start_keeps_its_dtype_with_x64_on():
     problem = points(np.eye(3), bounds=(0, 1), inequalities=lambda x, _: x.sum() - 0.9)
     knee = snee.find_knee(snee.normalize(problem.replace(x0=np.zeros(3, np.float32))))

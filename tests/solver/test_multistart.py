@@ -80,6 +80,7 @@ def heat_sink():
     )
 
 
+@pytest.mark.slow
 def test_ranges_warn_of_a_lower_point_on_a_jump():
     with pytest.warns(snee.SneeWarning, match=r"feasible point that is better.*`floor`.*ranges"):
         snee.normalize(heat_sink())

@@ -112,6 +112,7 @@ def test_models_by_their_libraries_idiom(build):
         snee.Problem(objectives, model)
 
 
+@pytest.mark.slow
 def test_the_l_curve():
     """Gravity surveying, a first-kind integral equation, with 1% noise."""
     places = np.linspace(0, 1, 129)[1::2]

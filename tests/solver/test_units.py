@@ -51,6 +51,7 @@ def test_a_matrix_free_quadratic_in_mixed_units(single):
     assert_allclose(snee.solve(problem, [1, 1]).x / size, exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_shifted_objective_is_met_or_infeasible(single):
     problem = snee.normalize(
         snee.Problem(
@@ -67,6 +68,7 @@ def test_a_limit_on_a_shifted_objective_is_met_or_infeasible(single):
 
 
 @pytest.mark.filterwarnings("ignore:.*INFEASIBLE")
+@pytest.mark.slow
 def test_a_limit_just_beyond_the_best_is_infeasible(single):
     for seed in range(10):
         aims = np.random.default_rng(seed).normal(size=(2, 3))
