@@ -21,7 +21,10 @@ from .smooth import ActiveSet, Smooth, Unknowns, active_set, with_derivatives
 
 
 def with_moving_x(program: Program, weights: Array, point: Point) -> Smooth:
-    """`with_derivatives`, for a caller that reads neither the multipliers nor J."""
+    """This minimiser of the weighted sum, with the implicit derivative of x alone.
+
+    The caller must read neither the multipliers' derivatives nor the sensitivity to the weights.
+    """
     # The kinks of an objective without weight can still hold x, and so move it.
     if program.piece is not None or not program.dense:
         return with_derivatives(active_set(program, weights, point))

@@ -21,10 +21,10 @@ def queued(
     """`function(*args)`, which `vmap` runs on at most `size` rows at once. It has no derivative.
 
     The rows where it is `needed` are gathered into as few blocks as hold them. Any other row gets
-    either its result or the `default`. But only a single CPU gains by this, so other devices take
-    the whole batch.
+    either its result or the `default`. The blocks run one after another, which suits a single CPU.
+    A GPU, or several devices, take the whole batch at once.
 
-    The function is called twice, so it should be `compiled`.
+    JAX traces the function with and without the batch. If it is jitted, the two share that work.
     """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return function(*args)
